@@ -10,7 +10,7 @@ import (
 
 func TestSecurityPageNamesTestsThatExist(t *testing.T) {
 	var source []byte
-	for _, path := range append(must(filepath.Glob("*_test.go")), "../internal/sim/security_test.go") {
+	for _, path := range append(must(filepath.Glob("*_test.go")), "../internal/tool/sim/security_test.go") {
 		source = append(source, must(os.ReadFile(path))...)
 	}
 	page := must(os.ReadFile("../docs/security.md"))

@@ -2,7 +2,7 @@
 # Runs obud on a real kernel's 802.11p stack, with no hardware and no root.
 #
 # QEMU boots Debian's stock kernel with three mac80211_hwsim radios. The guest
-# runs the tests of internal/hwsim; then tshark checks its captures of the air.
+# runs the tests of test/radios; then tshark checks its captures of the air.
 #
 #   scripts/hwsim.sh [--run REGEXP] [--keep DIR]
 #
@@ -88,7 +88,7 @@ build_guest() {
 		cd "$root"
 		export CGO_ENABLED=0 GOOS=linux GOARCH=amd64 GOAMD64=v1
 		go build -ldflags=-s -o "$guest/bin" ./cmd/...
-		go test -c -ldflags=-s -o "$guest/bin/hwsim.test" ./internal/hwsim
+		go test -c -ldflags=-s -o "$guest/bin/hwsim.test" ./test/radios
 	)
 	printf '%s' "${run:-^TestGuest}" >"$guest/run"
 	cat >"$guest/init" <<-'EOF'

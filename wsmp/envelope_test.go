@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 var envelopes = []struct {
@@ -95,7 +95,7 @@ func TestMaxUnsecuredFitsAndOneMoreDoesNot(t *testing.T) {
 }
 
 func TestRealSignedEnvelopes(t *testing.T) {
-	file, err := os.ReadFile(testenv.SharedData(t, "captures", "wydot-signed-spdus.hex"))
+	file, err := os.ReadFile(testutil.SharedData(t, "captures", "wydot-signed-spdus.hex"))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -18,8 +18,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/v2vauth/obud/internal/link"
-	"github.com/v2vauth/obud/internal/pgtest"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -99,7 +99,7 @@ func lines(out []byte) (all []line) {
 }
 
 // fleet adds vehicles v0, v1 and so on.
-func (s *site) fleet(n int) (tokens []link.Token) {
+func (s *site) fleet(n int) (tokens []uplink.Token) {
 	sheet := "name\n"
 	for i := range n {
 		sheet += fmt.Sprintf("v%d\n", i)
@@ -107,7 +107,7 @@ func (s *site) fleet(n int) (tokens []link.Token) {
 	cmd := s.command("vehicle", "import", "-", "--json")
 	cmd.Stdin = strings.NewReader(sheet)
 	for _, l := range lines(s.output(cmd)) {
-		tokens = append(tokens, must(link.ParseToken(l.Token)))
+		tokens = append(tokens, must(uplink.ParseToken(l.Token)))
 	}
 	return tokens
 }
@@ -163,14 +163,14 @@ func (r *replica) kill() {
 
 // A unit is a vehicle with a new key.
 type unit struct {
-	*link.Client
-	token link.Token
+	*uplink.Client
+	token uplink.Token
 	ctx   context.Context
 }
 
-func (s *site) unit(token link.Token, addresses ...string) unit {
+func (s *site) unit(token uplink.Token, addresses ...string) unit {
 	_, key, _ := ed25519.GenerateKey(nil)
-	client := must(link.NewClient(link.Config{
+	client := must(uplink.NewClient(uplink.Config{
 		Addresses: addresses, Authority: token.Authority, Key: key, Patience: patience,
 		Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
 			port, _ := s.ports.Load(address)
@@ -200,5 +200,5 @@ func (u unit) sealer() func(payload string) []byte {
 }
 
 func (u unit) report(data []byte, reason string) error {
-	return u.Report(u.ctx, link.Report{PSID: samplePSID, Data: data, Reason: reason})
+	return u.Report(u.ctx, uplink.Report{PSID: samplePSID, Data: data, Reason: reason})
 }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/v2vauth/obud/internal/pgtest"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
 )
 
 type withPostgres struct{ m *testing.M }

@@ -19,9 +19,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/v2vauth/obud/internal/link"
-	"github.com/v2vauth/obud/internal/pgtest"
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 var kills = flag.Int("kills", 8, "how many times TestKillLosesNothing kills aad, on each store")
@@ -113,7 +113,7 @@ func TestKillLosesNothing(t *testing.T) {
 			slices.ContainsFunc(revoked, func(name string) bool { return !slices.Contains(listed, name) }) {
 			t.Errorf("acknowledged %q and %q; stored %v and %q", reported, revoked, stored, listed)
 		}
-		if entries := must(witness.Blacklist(witness.ctx, link.Cursor{}, 0)).Entries; len(entries) != len(listed) {
+		if entries := must(witness.Blacklist(witness.ctx, uplink.Cursor{}, 0)).Entries; len(entries) != len(listed) {
 			t.Errorf("%d vehicles are revoked, with %d entries", len(listed), len(entries))
 		}
 		t.Logf("%d kills; %d reports and %d revocations acknowledged", *kills, len(reported), len(revoked))
@@ -134,7 +134,7 @@ func TestTwoReplicas(t *testing.T) {
 			wg.Go(func() { results[i] = u.enrol() })
 		}
 		wg.Wait()
-		if rest := slices.DeleteFunc(results, func(err error) bool { return errors.Is(err, link.ErrTokenUsed) }); len(rest) != 1 || rest[0] != nil {
+		if rest := slices.DeleteFunc(results, func(err error) bool { return errors.Is(err, uplink.ErrTokenUsed) }); len(rest) != 1 || rest[0] != nil {
 			t.Fatalf("beside those told that the token is used: %v", rest)
 		}
 	}
@@ -150,7 +150,7 @@ func TestTwoReplicas(t *testing.T) {
 	polls := make(chan error)
 	for _, u := range []unit{onA, onB, target} {
 		go func() {
-			page, err := u.Blacklist(u.ctx, link.Cursor{}, patience)
+			page, err := u.Blacklist(u.ctx, uplink.Cursor{}, patience)
 			if err == nil && len(page.Entries) != 1 {
 				err = fmt.Errorf("%d entries", len(page.Entries))
 			}
@@ -159,7 +159,7 @@ func TestTwoReplicas(t *testing.T) {
 	}
 	s.aad("vehicle", "revoke", "v2")
 	start := time.Now()
-	if failed := slices.DeleteFunc([]error{<-polls, <-polls, <-polls}, func(err error) bool { return err == nil }); len(failed) != 1 || !errors.Is(failed[0], link.ErrRevoked) {
+	if failed := slices.DeleteFunc([]error{<-polls, <-polls, <-polls}, func(err error) bool { return err == nil }); len(failed) != 1 || !errors.Is(failed[0], uplink.ErrRevoked) {
 		t.Fatalf("only the target should fail, as revoked: %v", failed)
 	}
 	t.Logf("the revocation reached both replicas' vehicles in %v", time.Since(start))
@@ -169,7 +169,7 @@ func TestTwoReplicas(t *testing.T) {
 	if onA.Address() != "b:1" || !bytes.Equal(after.Items[0], before.Items[2]) {
 		t.Errorf("at %s, the same period's credential differs", onA.Address())
 	}
-	if page := must(onA.Blacklist(onA.ctx, link.Cursor{}, 0)); len(page.Entries) != 1 {
+	if page := must(onA.Blacklist(onA.ctx, uplink.Cursor{}, 0)); len(page.Entries) != 1 {
 		t.Errorf("%d entries", len(page.Entries))
 	}
 	if groups := lines(s.aad("report", "list", "--json")); len(groups) != 1 || groups[0].Vehicle != "v2" || groups[0].Reporters != 2 || groups[0].Frames != 1 {
@@ -191,12 +191,12 @@ func (r *replica) health() int {
 func TestFullDisk(t *testing.T) {
 	const inside = "AAD_TEST_IN_NAMESPACE"
 	if os.Getenv(inside) == "" {
-		testenv.NeedRoot(t)
+		testutil.NeedRoot(t)
 		cmd := exec.CommandContext(t.Context(), must(os.Executable()), "-test.run=^TestFullDisk$")
 		cmd.Env = append(os.Environ(), inside+"=1")
 		cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 		if out, err := cmd.CombinedOutput(); errors.Is(err, syscall.EPERM) {
-			testenv.Missing(t, "a mount namespace")
+			testutil.Missing(t, "a mount namespace")
 		} else if err != nil {
 			t.Fatalf("%v\n%s", err, out)
 		}
@@ -218,7 +218,7 @@ func TestFullDisk(t *testing.T) {
 	}
 	_, renewal := old.Credentials(old.ctx, 0, 12)
 	for what, err := range map[string]error{"enrolment": fresh.enrol(), "report": old.report(seal("x"), "during"), "renewal": renewal} {
-		if !errors.Is(err, link.ErrUnavailable) {
+		if !errors.Is(err, uplink.ErrUnavailable) {
 			t.Errorf("%s on a full disk: %v", what, err)
 		}
 	}
@@ -268,7 +268,7 @@ func TestSystemdAndSignals(t *testing.T) {
 	await("WATCHDOG=1")
 
 	for _, step := range [][2]string{{"token_lifetime = \"1h\"\n", "configuration reloaded"}, {"nonsense\n", "keeping the last good configuration"}} {
-		u := s.unit(must(link.ParseToken(string(s.aad("vehicle", "add", step[1])))), "a:1")
+		u := s.unit(must(uplink.ParseToken(string(s.aad("vehicle", "add", step[1])))), "a:1")
 		s.configure(step[0])
 		must(0, server.Process.Signal(syscall.SIGHUP))
 		await("RELOADING=1\nMONOTONIC_USEC=")

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/v2vauth/obud/internal/bench"
 	"github.com/v2vauth/obud/internal/cli"
+	"github.com/v2vauth/obud/internal/tool/bench"
 	"github.com/v2vauth/obud/pseudonym"
 )
 

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/internal/cli"
-	"github.com/v2vauth/obud/internal/demo"
+	"github.com/v2vauth/obud/internal/tool/demo"
 	"github.com/v2vauth/obud/pseudonym"
 )
 

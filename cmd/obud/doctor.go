@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/internal/cli"
-	"github.com/v2vauth/obud/internal/config"
-	"github.com/v2vauth/obud/internal/doctor"
+	"github.com/v2vauth/obud/internal/daemon/config"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/tool/doctor"
 )
 
 func doctorCommand() *cobra.Command {

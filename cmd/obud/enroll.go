@@ -9,7 +9,7 @@ import (
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/cli"
-	"github.com/v2vauth/obud/internal/service"
+	"github.com/v2vauth/obud/internal/daemon/service"
 	"github.com/v2vauth/obud/internal/text"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/client"
-	"github.com/v2vauth/obud/internal/config"
+	"github.com/v2vauth/obud/internal/daemon/config"
 )
 
 // configFlag adds --config. Its value is empty unless the user named a file.

@@ -6,9 +6,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/internal/cli"
-	"github.com/v2vauth/obud/internal/nmea"
+	"github.com/v2vauth/obud/internal/daemon/timesource"
+	"github.com/v2vauth/obud/internal/format/nmea"
 	"github.com/v2vauth/obud/internal/text"
-	"github.com/v2vauth/obud/internal/timesource"
 )
 
 func gnssCommand() *cobra.Command {

@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/internal/cli"
-	"github.com/v2vauth/obud/internal/config"
+	"github.com/v2vauth/obud/internal/daemon/config"
 	"github.com/v2vauth/obud/internal/frame"
-	"github.com/v2vauth/obud/internal/inspect"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/tool/inspect"
 )
 
 func inspectCommand() *cobra.Command {

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/client"
-	"github.com/v2vauth/obud/internal/capture"
-	"github.com/v2vauth/obud/internal/sim"
+	"github.com/v2vauth/obud/internal/format/capture"
+	"github.com/v2vauth/obud/internal/tool/sim"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/radio/loopback"
 )

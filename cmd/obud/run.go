@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/internal/cli"
-	"github.com/v2vauth/obud/internal/config"
-	"github.com/v2vauth/obud/internal/service"
+	"github.com/v2vauth/obud/internal/daemon/config"
+	"github.com/v2vauth/obud/internal/daemon/service"
 	"github.com/v2vauth/obud/internal/text"
 )
 

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func ok(t *testing.T, err error) {
@@ -150,7 +150,7 @@ func TestAFailureKeepsTheOldContentsAndNamesTheFile(t *testing.T) {
 }
 
 func TestWhatRootMakesBelongsToTheDirectorysOwner(t *testing.T) {
-	testenv.NeedRoot(t)
+	testutil.NeedRoot(t)
 	const uid, gid = 4242, 4343
 	top := t.TempDir()
 	ok(t, os.Chown(top, uid, gid))

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
-	"github.com/v2vauth/obud/internal/pgtest"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -27,7 +27,7 @@ func TestRestoringAnOlderBackup(t *testing.T) {
 		listener, renewer, lost := s.enrol("listener"), s.enrol("renewer"), s.enrol("lost")
 		s.enrol("early").provision()
 		must(s.Revoke(s.ctx, "early", ""))
-		_, atBackup := listener.blacklist(link.Cursor{})
+		_, atBackup := listener.blacklist(uplink.Cursor{})
 		backup := filepath.Join(t.TempDir(), "backup")
 		wantErr(t, s.Backup(s.ctx, backup, noProgress), nil)
 		if err := s.Backup(s.ctx, backup, noProgress); err == nil || must(os.Stat(backup)).Mode() != 0o600 {
@@ -54,7 +54,7 @@ func TestRestoringAnOlderBackup(t *testing.T) {
 		r := restoreSite(t, backup, database)
 		listener = r.connect(listener.key)
 		wantErr(t, second(r.connect(lost.key).Identity(s.ctx)), nil)
-		wantErr(t, second(r.connect(newcomer.key).Identity(s.ctx)), link.ErrUnknownKey)
+		wantErr(t, second(r.connect(newcomer.key).Identity(s.ctx)), uplink.ErrUnknownKey)
 
 		// The newcomer's number is given again, but its frames accuse nobody.
 		r.enrol("successor")

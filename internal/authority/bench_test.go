@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/v2vauth/obud/internal/link"
-	"github.com/v2vauth/obud/internal/pgtest"
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -65,8 +65,8 @@ func BenchmarkRevocation(b *testing.B) {
 		u := s.redeem(ticket)
 		must(u.Identity(s.ctx))
 		go func() {
-			for page, err := (link.Blacklist{}), error(nil); err == nil; {
-				if page, err = u.Blacklist(s.ctx, page.Next, link.MaxWait); s.ctx.Err() == nil && (err != nil || len(page.Entries) > 0) {
+			for page, err := (uplink.Blacklist{}), error(nil); err == nil; {
+				if page, err = u.Blacklist(s.ctx, page.Next, uplink.MaxWait); s.ctx.Err() == nil && (err != nil || len(page.Entries) > 0) {
 					heard <- err
 				}
 			}
@@ -79,12 +79,12 @@ func BenchmarkRevocation(b *testing.B) {
 		s.enrol(name).provision()
 		time.Sleep(2 * time.Second) // until all are waiting again
 		b.StartTimer()
-		start := testenv.CPUTime(b)
+		start := testutil.CPUTime(b)
 		must(s.Revoke(s.ctx, name, ""))
 		for range vehicles {
 			wantErr(b, <-heard, nil)
 		}
-		cpu += testenv.CPUTime(b) - start
+		cpu += testutil.CPUTime(b) - start
 	}
 	b.ReportMetric(float64(cpu.Milliseconds())/float64(b.N), "cpu-ms/op")
 }

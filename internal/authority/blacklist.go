@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 const tidyInterval = time.Hour
@@ -38,16 +38,16 @@ func (s *signal) wake() {
 }
 
 func (s *Service) blacklist(c *call) ([]byte, error) {
-	var cursor link.Cursor
+	var cursor uplink.Cursor
 	if c.query.Has("after") {
 		if err := cursor.UnmarshalText([]byte(c.query.Get("after"))); err != nil {
-			return nil, link.ErrBadRequest.Saying("after must be a cursor of %d hexadecimal digits", 2*len(cursor))
+			return nil, uplink.ErrBadRequest.Saying("after must be a cursor of %d hexadecimal digits", 2*len(cursor))
 		}
 	}
 	after := store.Position{Sequence: int64(binary.BigEndian.Uint64(cursor[:])), Mark: int64(binary.BigEndian.Uint64(cursor[8:]))}
 	var page store.BlacklistPage
 	err := s.longPoll(c, &s.changes, func(ctx context.Context) (done bool, err error) {
-		page, err = s.store.Blacklist(ctx, after, time.Now(), link.MaxEntries, link.PageRoom)
+		page, err = s.store.Blacklist(ctx, after, time.Now(), uplink.MaxEntries, uplink.PageRoom)
 		return page.Next != after, err
 	})
 	if err != nil {
@@ -55,13 +55,13 @@ func (s *Service) blacklist(c *call) ([]byte, error) {
 	}
 	binary.BigEndian.PutUint64(cursor[:], uint64(page.Next.Sequence))
 	binary.BigEndian.PutUint64(cursor[8:], uint64(page.Next.Mark))
-	return link.Blacklist{Next: cursor, More: page.More, Restarted: page.Restarted, Entries: page.Entries}.MarshalBinary()
+	return uplink.Blacklist{Next: cursor, More: page.More, Restarted: page.Restarted, Entries: page.Entries}.MarshalBinary()
 }
 
 // longPoll calls look now and at each change, until it is done or the milliseconds
 // in the query's "wait" have passed. It fails if a change finds the caller revoked.
 func (s *Service) longPoll(c *call, changes *signal, look func(context.Context) (done bool, err error)) error {
-	wait, err := c.number("wait", uint64(link.MaxWait.Milliseconds()))
+	wait, err := c.number("wait", uint64(uplink.MaxWait.Milliseconds()))
 	if err != nil {
 		return err
 	}

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 func TestRevocationByAnotherProcessArrivesPromptly(t *testing.T) {
@@ -17,23 +17,23 @@ func TestRevocationByAnotherProcessArrivesPromptly(t *testing.T) {
 		operator := must(Open(s.ctx, s.dir, Options{}))
 		defer operator.Close()
 		listener := s.enrol("listener")
-		var cursor link.Cursor
+		var cursor uplink.Cursor
 		for _, name := range []string{"first", "second"} {
 			target := s.enrol(name)
 			target.provision()
-			var page link.Blacklist
+			var page uplink.Blacklist
 			heard, told := make(chan error), make(chan error)
-			go func() { told <- second(target.Blacklist(s.ctx, cursor, link.MaxWait)) }()
+			go func() { told <- second(target.Blacklist(s.ctx, cursor, uplink.MaxWait)) }()
 			go func() {
 				var err error
-				page, err = listener.Blacklist(s.ctx, cursor, link.MaxWait)
+				page, err = listener.Blacklist(s.ctx, cursor, uplink.MaxWait)
 				heard <- err
 			}()
 			time.Sleep(4*time.Minute + time.Millisecond) // longer than any timeout of either end
 
 			start := time.Now()
 			must(operator.Revoke(s.ctx, name, ""))
-			wantErr(t, <-told, link.ErrRevoked)
+			wantErr(t, <-told, uplink.ErrRevoked)
 			wantErr(t, <-heard, nil)
 			if len(page.Entries) != 1 || page.Restarted || time.Since(start) > 500*time.Millisecond {
 				t.Errorf("after %v: %+v", time.Since(start), page)
@@ -59,9 +59,9 @@ func TestEntryLivesUntilTheLastPeriodIsStale(t *testing.T) {
 			t.Errorf("revoking again: %+v", r)
 		}
 		time.Sleep(time.Until(end) - time.Millisecond)
-		entries, page := listener.blacklist(link.Cursor{})
+		entries, page := listener.blacklist(uplink.Cursor{})
 		time.Sleep(time.Millisecond)
-		if later, _ := listener.blacklist(link.Cursor{}); len(entries) != 1 || len(later) != 0 {
+		if later, _ := listener.blacklist(uplink.Cursor{}); len(entries) != 1 || len(later) != 0 {
 			t.Errorf("%d entries just before the end, %d at it", len(entries), len(later))
 		}
 		if _, again := listener.blacklist(page.Next); again.Restarted {
@@ -83,7 +83,7 @@ func TestRevocationHookSharesTheTransaction(t *testing.T) {
 			return refuse
 		})
 		wantErr(t, second(s.Revoke(s.ctx, "a", "")), refuse)
-		if entries, _ := u.blacklist(link.Cursor{}); len(entries) != 0 {
+		if entries, _ := u.blacklist(uplink.Cursor{}); len(entries) != 0 {
 			t.Error("a failed revocation was published")
 		}
 	})
@@ -93,10 +93,10 @@ func TestCloseEndsLongPolls(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		u, start := s.enrol("a"), time.Now()
 		ended := make(chan error)
-		go func() { ended <- second(u.Blacklist(s.ctx, link.Cursor{}, time.Minute)) }()
+		go func() { ended <- second(u.Blacklist(s.ctx, uplink.Cursor{}, time.Minute)) }()
 		synctest.Wait()
 		wantErr(t, s.Close(), nil)
-		if wantErr(t, <-ended, link.ErrUnreachable); time.Since(start) != 0 {
+		if wantErr(t, <-ended, uplink.ErrUnreachable); time.Since(start) != 0 {
 			t.Errorf("took %v", time.Since(start))
 		}
 	})

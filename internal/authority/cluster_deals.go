@@ -13,7 +13,7 @@ import (
 
 	"github.com/v2vauth/obud/cluster"
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -105,7 +105,7 @@ func (s *Service) clusterGrant(c *call) ([]byte, error) {
 	}
 	i := slices.IndexFunc(deals, func(d store.Deal) bool { return uint64(d.Number) == number })
 	if i < 0 {
-		return nil, link.ErrNotMember.Saying("this vehicle has no part in deal %d of cluster %q", number, cl.Name)
+		return nil, uplink.ErrNotMember.Saying("this vehicle has no part in deal %d of cluster %q", number, cl.Name)
 	}
 	charter := cluster.Charter{ID: cluster.ID(cl.ID), Threshold: cl.Threshold, Steps: cl.Steps, First: cl.FirstStep, Step: s.params.Step}
 	var grant *cluster.Grant
@@ -122,16 +122,16 @@ func (s *Service) clusterGrant(c *call) ([]byte, error) {
 	return grant.MarshalBinary()
 }
 
-func describeCluster(c store.Cluster) link.Cluster {
-	return link.Cluster{
+func describeCluster(c store.Cluster) uplink.Cluster {
+	return uplink.Cluster{
 		Name: c.Name, Formed: len(c.ID) > 0, Members: c.Members, Invitation: len(c.Invitation) > 0, Ends: c.Ends,
-		ClusterTerms: link.ClusterTerms{Founders: c.Founders, Threshold: c.Threshold, Steps: c.Steps, MaxMembers: c.MaxMembers},
+		ClusterTerms: uplink.ClusterTerms{Founders: c.Founders, Threshold: c.Threshold, Steps: c.Steps, MaxMembers: c.MaxMembers},
 	}
 }
 
 func (s *Service) listClusters(c *call) ([]byte, error) {
-	list := []link.Cluster{}
-	for cl, err := range s.store.Clusters(c.ctx, c.received, link.MaxListedClusters) {
+	list := []uplink.Cluster{}
+	for cl, err := range s.store.Clusters(c.ctx, c.received, uplink.MaxListedClusters) {
 		if err != nil {
 			return nil, err
 		}
@@ -141,7 +141,7 @@ func (s *Service) listClusters(c *call) ([]byte, error) {
 }
 
 func (s *Service) memberships(c *call) ([]byte, error) {
-	var answer link.Memberships
+	var answer uplink.Memberships
 	err := s.longPoll(c, s.clusters.signalOf(c.vehicle.Number), func(ctx context.Context) (done bool, err error) {
 		if answer.Items, err = s.membershipsOf(ctx, c.vehicle.Number); err != nil {
 			return false, err
@@ -158,22 +158,22 @@ func (s *Service) memberships(c *call) ([]byte, error) {
 }
 
 // membershipsOf returns a vehicle's clusters, each name once, and a few that have ended.
-func (s *Service) membershipsOf(ctx context.Context, vehicle uint32) ([]link.Membership, error) {
+func (s *Service) membershipsOf(ctx context.Context, vehicle uint32) ([]uplink.Membership, error) {
 	now := time.Now()
 	seats, err := store.Collect(s.store.SeatsOf(ctx, vehicle, now.Add(-endedShown)))
 	if err != nil {
 		return nil, err
 	}
-	items := []link.Membership{}
-	for _, seat := range seats[:min(len(seats), 2*link.MaxMemberships)] {
+	items := []uplink.Membership{}
+	for _, seat := range seats[:min(len(seats), 2*uplink.MaxMemberships)] {
 		c, err := s.store.Cluster(ctx, seat.Cluster)
 		if err != nil {
 			return nil, err
 		}
-		if slices.ContainsFunc(items, func(m link.Membership) bool { return m.Name == c.Name }) {
+		if slices.ContainsFunc(items, func(m uplink.Membership) bool { return m.Name == c.Name }) {
 			continue
 		}
-		m := link.Membership{Cluster: describeCluster(c), Seat: seat.Key, ID: hex.EncodeToString(c.ID), Founder: seat.Admitted == 0, Votes: c.Votes}
+		m := uplink.Membership{Cluster: describeCluster(c), Seat: seat.Key, ID: hex.EncodeToString(c.ID), Founder: seat.Admitted == 0, Votes: c.Votes}
 		deals, err := s.liveDeals(ctx, c, seat, now)
 		if err != nil {
 			return nil, err

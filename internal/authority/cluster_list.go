@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 // ClusterInfo is what the operator sees of a cluster.
@@ -16,7 +16,7 @@ type ClusterInfo struct {
 	Name  string `json:"name"`
 	ID    string `json:"id"`    // empty until formed
 	State string `json:"state"` // forming, running, ending, ended, dissolved or abandoned
-	link.ClusterTerms
+	uplink.ClusterTerms
 	Members    []string  `json:"members"`
 	Votes      int       `json:"votes"` // founders that have left or voted to dissolve
 	Deal       uint32    `json:"deal"`  // the latest, counted from zero

@@ -6,11 +6,11 @@ import (
 
 	"github.com/v2vauth/obud/cluster"
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
-func pair(name string) link.ClusterRequest {
-	return link.ClusterRequest{Name: name, ClusterTerms: link.ClusterTerms{Founders: 2, Steps: 100}}
+func pair(name string) uplink.ClusterRequest {
+	return uplink.ClusterRequest{Name: name, ClusterTerms: uplink.ClusterTerms{Founders: 2, Steps: 100}}
 }
 
 func (s *site) rider(name string) rider {
@@ -28,12 +28,12 @@ func ownersSeat(name string) func(*site, *unit) string {
 	return func(s *site, owner *unit) string {
 		found(s.tb, pair(name), rider{owner, owner.provision()}, s.rider(name))
 		items := must(owner.Memberships(s.ctx, "", 0)).Items
-		return "?seat=" + items[slices.IndexFunc(items, func(m link.Membership) bool { return m.Name == name })].Seat
+		return "?seat=" + items[slices.IndexFunc(items, func(m uplink.Membership) bool { return m.Name == name })].Seat
 	}
 }
 
 func init() {
-	routeCases["GET "+link.PathClusters] = routeCase{
+	routeCases["GET "+uplink.PathClusters] = routeCase{
 		prepare: func(s *site, _ *unit) string {
 			found(s.tb, pair("listed"), s.rider("listed-a"), s.rider("listed-b"))
 			return ""
@@ -42,41 +42,41 @@ func init() {
 			return bytes.Contains(answer, []byte(`"listed"`)) && !bytes.Contains(answer, []byte("listed-")) && !bytes.Contains(answer, []byte(s.cluster("listed").ID))
 		},
 	}
-	routeCases["POST "+link.PathClusterForm] = routeCase{
-		body: func(_ *site, owner *unit, _ link.Secret) []byte {
-			return rider{owner, owner.provision()}.cfm(link.PathClusterForm, pair("formed"))
+	routeCases["POST "+uplink.PathClusterForm] = routeCase{
+		body: func(_ *site, owner *unit, _ uplink.Secret) []byte {
+			return rider{owner, owner.provision()}.cfm(uplink.PathClusterForm, pair("formed"))
 		},
-		other: link.ErrBadCfm.Code,
+		other: uplink.ErrBadCfm.Code,
 		own: func(s *site, caller string, _ []byte) bool {
 			return slices.Equal(s.cluster("formed").Members, []string{caller})
 		},
 	}
-	routeCases["POST "+link.PathClusterJoin] = routeCase{
-		body: func(_ *site, owner *unit, _ link.Secret) []byte {
-			return rider{owner, owner.provision()}.cfm(link.PathClusterJoin, pair("listed"))
+	routeCases["POST "+uplink.PathClusterJoin] = routeCase{
+		body: func(_ *site, owner *unit, _ uplink.Secret) []byte {
+			return rider{owner, owner.provision()}.cfm(uplink.PathClusterJoin, pair("listed"))
 		},
-		other: link.ErrBadCfm.Code,
+		other: uplink.ErrBadCfm.Code,
 		own: func(s *site, caller string, _ []byte) bool {
 			return slices.Contains(s.cluster("listed").Members, caller)
 		},
 	}
-	routeCases["POST "+link.PathClusterLeave] = routeCase{
-		prepare: ownersSeat("left"), other: link.ErrNotMember.Code,
+	routeCases["POST "+uplink.PathClusterLeave] = routeCase{
+		prepare: ownersSeat("left"), other: uplink.ErrNotMember.Code,
 		own: func(s *site, _ string, _ []byte) bool {
 			return slices.Equal(s.cluster("left").Members, []string{"left"})
 		},
 	}
-	routeCases["POST "+link.PathClusterDissolve] = routeCase{
-		prepare: ownersSeat("voted"), other: link.ErrNotMember.Code,
+	routeCases["POST "+uplink.PathClusterDissolve] = routeCase{
+		prepare: ownersSeat("voted"), other: uplink.ErrNotMember.Code,
 		own: func(s *site, _ string, _ []byte) bool { return s.cluster("voted").Votes == 1 },
 	}
-	routeCases["GET "+link.PathMemberships] = routeCase{
+	routeCases["GET "+uplink.PathMemberships] = routeCase{
 		own: func(_ *site, caller string, answer []byte) bool {
 			return bytes.Contains(answer, []byte(`"seat"`)) == (caller == "owner")
 		},
 	}
-	routeCases["GET "+link.PathClusterGrant] = routeCase{
-		prepare: ownersSeat("dealt"), other: link.ErrNotMember.Code,
+	routeCases["GET "+uplink.PathClusterGrant] = routeCase{
+		prepare: ownersSeat("dealt"), other: uplink.ErrNotMember.Code,
 		own: func(_ *site, _ string, answer []byte) bool { return new(cluster.Grant).UnmarshalBinary(answer) == nil },
 	}
 }

@@ -14,8 +14,8 @@ import (
 
 	"github.com/v2vauth/obud/cluster"
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -35,27 +35,31 @@ const (
 	cfmBurst    = 20 * cfmInterval
 )
 
-func (s *Service) formCluster(c *call) ([]byte, error) { return nil, s.enter(c, link.PathClusterForm) }
-func (s *Service) joinCluster(c *call) ([]byte, error) { return nil, s.enter(c, link.PathClusterJoin) }
+func (s *Service) formCluster(c *call) ([]byte, error) {
+	return nil, s.enter(c, uplink.PathClusterForm)
+}
+func (s *Service) joinCluster(c *call) ([]byte, error) {
+	return nil, s.enter(c, uplink.PathClusterJoin)
+}
 
 // readCfm returns the request that the caller has sealed.
-func (s *Service) readCfm(c *call, path string) (r link.ClusterRequest, err error) {
+func (s *Service) readCfm(c *call, path string) (r uplink.ClusterRequest, err error) {
 	sealed, reason := s.params.Split(c.body)
 	if reason != pseudonym.Accepted {
-		return r, link.ErrBadRequest.Saying("the cfm is not sealed for this fleet (%s)", reason)
+		return r, uplink.ErrBadRequest.Saying("the cfm is not sealed for this fleet (%s)", reason)
 	}
 	if wait := s.clusters.cfms.take(c.vehicle.Number, 1, 1/cfmInterval.Seconds(), cfmBurst); wait > 0 {
-		return r, link.ErrRateLimited.Saying("this vehicle has asked to form or join too often; try again in %v", cfmInterval).After(wait)
+		return r, uplink.ErrRateLimited.Saying("this vehicle has asked to form or join too often; try again in %v", cfmInterval).After(wait)
 	}
 	var found pseudonym.Finding
-	if err := s.compute(c, func() (err error) { found, err = s.trace(c.ctx, link.CfmPSID, c.body); return }); err != nil {
+	if err := s.compute(c, func() (err error) { found, err = s.trace(c.ctx, uplink.CfmPSID, c.body); return }); err != nil {
 		return r, err
 	}
 	if found.Verdict != pseudonym.Proven || !found.Intact || found.Vehicle != scheme(c.vehicle) ||
 		c.received.Sub(sealed.Tick.Time()).Abs() > maxCfmAge+s.params.Freshness {
-		return r, link.ErrBadCfm
+		return r, uplink.ErrBadCfm
 	}
-	return link.ParseClusterRequest(path, sealed.Payload)
+	return uplink.ParseClusterRequest(path, sealed.Payload)
 }
 
 func (s *Service) enter(c *call, path string) error {
@@ -69,16 +73,16 @@ func (s *Service) enter(c *call, path string) error {
 		switch {
 		case err != nil && !unknown:
 			return err
-		case path == link.PathClusterForm && (unknown || !ch.now.Before(cl.Ends)):
+		case path == uplink.PathClusterForm && (unknown || !ch.now.Before(cl.Ends)):
 			if cl, err = ch.propose(r); err != nil {
 				return err
 			}
 		case unknown:
-			return link.ErrClusterUnknown.Saying("there is no cluster named %q; `obud cluster list --all` shows those that exist", r.Name)
+			return uplink.ErrClusterUnknown.Saying("there is no cluster named %q; `obud cluster list --all` shows those that exist", r.Name)
 		case cl.Dissolved || !ch.now.Add(pseudonym.TickLength).Before(cl.Ends):
 			return endedError(cl, ch.now)
-		case path == link.PathClusterJoin && len(cl.ID) == 0:
-			return link.ErrClusterForming.Saying("cluster %q has %d of its %d founders; become one with `obud cluster form`, or join once it has formed",
+		case path == uplink.PathClusterJoin && len(cl.ID) == 0:
+			return uplink.ErrClusterForming.Saying("cluster %q has %d of its %d founders; become one with `obud cluster form`, or join once it has formed",
 				cl.Name, cl.Members, cl.Founders)
 		}
 		return ch.seat(cl, r, c.vehicle)
@@ -93,7 +97,7 @@ func endedError(c store.Cluster, now time.Time) error {
 	case now.Before(c.Ends):
 		how = "takes no more members, for it ends at"
 	}
-	return link.ErrClusterEnded.Saying("cluster %q %s %s; after its end, `obud cluster form` starts another of that name", c.Name, how, c.Ends.Format(time.RFC3339))
+	return uplink.ErrClusterEnded.Saying("cluster %q %s %s; after its end, `obud cluster form` starts another of that name", c.Name, how, c.Ends.Format(time.RFC3339))
 }
 
 func (s *Service) leaveCluster(c *call) ([]byte, error) {
@@ -117,15 +121,15 @@ func (s *Service) dissolveCluster(c *call) ([]byte, error) {
 		case err != nil:
 			return err
 		case seat.Gone:
-			return link.ErrNotMember
+			return uplink.ErrNotMember
 		case seat.Voted:
 			return nil
 		case !ch.now.Before(cl.Ends):
 			return endedError(cl, ch.now)
 		case len(cl.ID) == 0:
-			return link.ErrClusterForming.Saying("cluster %q has not formed; withdraw with `obud cluster leave`", cl.Name)
+			return uplink.ErrClusterForming.Saying("cluster %q has not formed; withdraw with `obud cluster leave`", cl.Name)
 		case !seat.Founder:
-			return link.ErrNotFounder.Saying("only the founders of %q can vote to dissolve it; to go, use `obud cluster leave`", cl.Name)
+			return uplink.ErrNotFounder.Saying("only the founders of %q can vote to dissolve it; to go, use `obud cluster leave`", cl.Name)
 		}
 		seat.Voted = true
 		return ch.settle(seat, c.vehicle, "voted to dissolve")
@@ -136,11 +140,11 @@ func (s *Service) dissolveCluster(c *call) ([]byte, error) {
 func ownSeat(c *call, r store.Reader) (store.Seat, error) {
 	key := c.query.Get("seat")
 	if !text.Printable(key) { // PostgreSQL would call it an error
-		return store.Seat{}, link.ErrNotMember
+		return store.Seat{}, uplink.ErrNotMember
 	}
 	seat, err := r.Seat(c.ctx, c.vehicle.Number, key)
 	if errors.Is(err, store.ErrNotFound) {
-		return seat, link.ErrNotMember
+		return seat, uplink.ErrNotMember
 	}
 	return seat, err
 }
@@ -187,7 +191,7 @@ func (s *Service) changeClusters(c *call, change func(clusterChange) error) erro
 			return err
 		}
 		if !v.Revoked.IsZero() {
-			return link.ErrRevoked
+			return uplink.ErrRevoked
 		}
 		return change(clusterChange{tx, s, c.ctx, time.Now(), "vehicle " + v.Name})
 	})
@@ -204,7 +208,7 @@ func (ch clusterChange) save(c *store.Cluster, v store.Vehicle, what string) err
 	return ch.Audit(ch.ctx, event(store.ClusterChanged, v, ch.actor, c.Name+": "+what))
 }
 
-func (s *Service) invitationHash(r link.ClusterRequest) []byte {
+func (s *Service) invitationHash(r uplink.ClusterRequest) []byte {
 	if r.Invitation == "" {
 		return nil
 	}
@@ -213,7 +217,7 @@ func (s *Service) invitationHash(r link.ClusterRequest) []byte {
 	return sum[:]
 }
 
-func (ch clusterChange) propose(r link.ClusterRequest) (store.Cluster, error) {
+func (ch clusterChange) propose(r uplink.ClusterRequest) (store.Cluster, error) {
 	terms, err := r.WithDefaults()
 	if err != nil {
 		return store.Cluster{}, err
@@ -227,19 +231,19 @@ func (ch clusterChange) propose(r link.ClusterRequest) (store.Cluster, error) {
 }
 
 // agrees checks what a request expects of a cluster against what it is.
-func (s *Service) agrees(c store.Cluster, r link.ClusterRequest) error {
+func (s *Service) agrees(c store.Cluster, r uplink.ClusterRequest) error {
 	switch {
 	case subtle.ConstantTimeCompare(c.Invitation, s.invitationHash(r)) == 1:
 	case len(c.Invitation) == 0:
-		return link.ErrWrongInvitation.Saying("cluster %q has no invitation code, so any vehicle can join it; leave the code out, or form a cluster of another name", c.Name)
+		return uplink.ErrWrongInvitation.Saying("cluster %q has no invitation code, so any vehicle can join it; leave the code out, or form a cluster of another name", c.Name)
 	case r.Invitation == "":
-		return link.ErrWrongInvitation.Saying("cluster %q needs an invitation code; ask a founder, and give it with --invitation", c.Name)
+		return uplink.ErrWrongInvitation.Saying("cluster %q needs an invitation code; ask a founder, and give it with --invitation", c.Name)
 	default:
-		return link.ErrWrongInvitation.Saying("the invitation code for cluster %q is wrong; ask a founder for it", c.Name)
+		return uplink.ErrWrongInvitation.Saying("the invitation code for cluster %q is wrong; ask a founder for it", c.Name)
 	}
 	for _, term := range [][2]int{{r.Founders, c.Founders}, {r.Threshold, c.Threshold}, {r.Steps, c.Steps}, {r.MaxMembers, c.MaxMembers}} {
 		if term[0] != 0 && term[0] != term[1] {
-			return link.ErrClusterTerms.Saying("cluster %q has %d founders, threshold %d, %d steps and at most %d members; ask for those terms, or for none",
+			return uplink.ErrClusterTerms.Saying("cluster %q has %d founders, threshold %d, %d steps and at most %d members; ask for those terms, or for none",
 				c.Name, c.Founders, c.Threshold, c.Steps, c.MaxMembers)
 		}
 	}
@@ -247,7 +251,7 @@ func (s *Service) agrees(c store.Cluster, r link.ClusterRequest) error {
 }
 
 // seat admits v, and forms the cluster if v is the last founder that it waits for.
-func (ch clusterChange) seat(c store.Cluster, r link.ClusterRequest, v store.Vehicle) error {
+func (ch clusterChange) seat(c store.Cluster, r uplink.ClusterRequest, v store.Vehicle) error {
 	if err := ch.s.agrees(c, r); err != nil {
 		return err
 	}
@@ -271,12 +275,12 @@ func (ch clusterChange) seat(c store.Cluster, r link.ClusterRequest, v store.Veh
 	switch {
 	case err != nil:
 		return err
-	case len(elsewhere) >= link.MaxMemberships:
-		return link.ErrClusterLimit.Saying("this vehicle is in %d clusters, which is the limit; leave one first", len(elsewhere))
+	case len(elsewhere) >= uplink.MaxMemberships:
+		return uplink.ErrClusterLimit.Saying("this vehicle is in %d clusters, which is the limit; leave one first", len(elsewhere))
 	case stays >= maxStays:
-		return link.ErrClusterLimit.Saying("this vehicle has left cluster %q %d times, and cannot enter it again", c.Name, stays)
+		return uplink.ErrClusterLimit.Saying("this vehicle has left cluster %q %d times, and cannot enter it again", c.Name, stays)
 	case len(present) >= c.MaxMembers:
-		return link.ErrClusterFull.Saying("cluster %q is full: it has its limit of %d members", c.Name, c.MaxMembers)
+		return uplink.ErrClusterFull.Saying("cluster %q is full: it has its limit of %d members", c.Name, c.MaxMembers)
 	}
 
 	seat, what := store.Seat{Key: rand.Text(), Cluster: c.Number, Vehicle: v.Number, Name: v.Name}, "asked to form it"

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -31,42 +31,42 @@ func (s *site) riders(n int) (riders []rider) {
 	return riders
 }
 
-func (r rider) cfm(path string, request link.ClusterRequest) []byte {
+func (r rider) cfm(path string, request uplink.ClusterRequest) []byte {
 	var nonce pseudonym.Nonce
 	rand.Read(nonce[:])
 	now := pseudonym.TickAt(time.Now())
-	data, _, err := r.keys[r.site.params.PeriodOf(now)].Seal(nil, link.CfmPSID, must(request.Payload(path)), now, nonce)
+	data, _, err := r.keys[r.site.params.PeriodOf(now)].Seal(nil, uplink.CfmPSID, must(request.Payload(path)), now, nonce)
 	wantErr(r.site.tb, err, nil)
 	return data
 }
 
-func (r rider) ask(path string, request link.ClusterRequest) error {
+func (r rider) ask(path string, request uplink.ClusterRequest) error {
 	return r.EnterCluster(r.site.ctx, path, r.cfm(path, request))
 }
 
 func (r rider) form(name string) error {
-	return r.ask(link.PathClusterForm, link.ClusterRequest{Name: name})
+	return r.ask(uplink.PathClusterForm, uplink.ClusterRequest{Name: name})
 }
 func (r rider) join(name string) error {
-	return r.ask(link.PathClusterJoin, link.ClusterRequest{Name: name})
+	return r.ask(uplink.PathClusterJoin, uplink.ClusterRequest{Name: name})
 }
 func (r rider) leave() error    { return r.LeaveCluster(r.site.ctx, r.membership().Seat) }
 func (r rider) dissolve() error { return r.DissolveCluster(r.site.ctx, r.membership().Seat) }
 
-func (r rider) membership() link.Membership { return must(r.Memberships(r.site.ctx, "", 0)).Items[0] }
+func (r rider) membership() uplink.Membership { return must(r.Memberships(r.site.ctx, "", 0)).Items[0] }
 
 func (r rider) grant(deal uint32) []byte {
 	return must(must(r.ClusterGrant(r.site.ctx, r.membership().Seat, deal)).MarshalBinary())
 }
 
-func found(tb testing.TB, request link.ClusterRequest, founders ...rider) {
+func found(tb testing.TB, request uplink.ClusterRequest, founders ...rider) {
 	tb.Helper()
 	for _, r := range founders {
-		wantErr(tb, r.ask(link.PathClusterForm, request), nil)
+		wantErr(tb, r.ask(uplink.PathClusterForm, request), nil)
 	}
 }
 
-var platoon = link.ClusterRequest{Name: "platoon", ClusterTerms: link.ClusterTerms{Steps: 30}}
+var platoon = uplink.ClusterRequest{Name: "platoon", ClusterTerms: uplink.ClusterTerms{Steps: 30}}
 
 func (s *site) onlyCluster() ClusterInfo { return must(store.Collect(s.Clusters(s.ctx, true)))[0] }
 
@@ -78,8 +78,8 @@ func TestClusterLifecycle(t *testing.T) {
 			t.Fatalf("one vehicle asking twice counts twice: %+v", m)
 		}
 		waiting := must(cars[0].Memberships(s.ctx, "", 0))
-		woken := make(chan link.Memberships)
-		go func() { woken <- must(cars[0].Memberships(s.ctx, waiting.Version, link.MaxWait)) }()
+		woken := make(chan uplink.Memberships)
+		go func() { woken <- must(cars[0].Memberships(s.ctx, waiting.Version, uplink.MaxWait)) }()
 		wantErr(t, cars[2].form("Platoon"), nil)
 		if m := (<-woken).Items[0]; !m.Formed || !m.Founder || len(m.ID) != 32 || !slices.Equal(m.Deals, []uint32{0}) {
 			t.Fatalf("the first founder learns %+v", m)
@@ -91,18 +91,18 @@ func TestClusterLifecycle(t *testing.T) {
 		if !bytes.Equal(first, cars[3].grant(0)) || cars[3].membership().Founder {
 			t.Error("joining twice changed the grant")
 		}
-		wantErr(t, cars[3].dissolve(), link.ErrNotFounder)
+		wantErr(t, cars[3].dissolve(), uplink.ErrNotFounder)
 		seat := cars[3].membership().Seat
-		wantErr(t, second(cars[4].ClusterGrant(s.ctx, seat, 0)), link.ErrNotMember)
-		wantErr(t, cars[4].LeaveCluster(s.ctx, seat), link.ErrNotMember)
-		wantErr(t, cars[4].LeaveCluster(s.ctx, "\x00\xff"), link.ErrNotMember)
+		wantErr(t, second(cars[4].ClusterGrant(s.ctx, seat, 0)), uplink.ErrNotMember)
+		wantErr(t, cars[4].LeaveCluster(s.ctx, seat), uplink.ErrNotMember)
+		wantErr(t, cars[4].LeaveCluster(s.ctx, "\x00\xff"), uplink.ErrNotMember)
 
 		t.Log("a leave and a revocation each bring a new deal, but not a longer life")
 		ends := s.onlyCluster().Ends
 		wantErr(t, cars[3].LeaveCluster(s.ctx, seat), nil)
 		wantErr(t, cars[3].LeaveCluster(s.ctx, seat), nil)
 		for deal := range uint32(2) {
-			wantErr(t, second(cars[3].ClusterGrant(s.ctx, seat, deal)), link.ErrNotMember)
+			wantErr(t, second(cars[3].ClusterGrant(s.ctx, seat, deal)), uplink.ErrNotMember)
 		}
 		cars[0].grant(1)
 		must(s.Revoke(s.ctx, "car2", ""))
@@ -123,7 +123,7 @@ func TestClusterLifecycle(t *testing.T) {
 		if m := cars[0].membership(); !m.Dissolved || m.Ends.Before(before.Add(noticeTime)) || !m.Ends.Before(ends) {
 			t.Fatalf("%+v", m)
 		}
-		wantErr(t, cars[4].join("platoon"), link.ErrClusterEnded)
+		wantErr(t, cars[4].join("platoon"), uplink.ErrClusterEnded)
 
 		var log []string
 		for e, err := range s.Audit(s.ctx, "", time.Time{}) {
@@ -145,13 +145,13 @@ func TestClusterLifecycle(t *testing.T) {
 func TestCfmMustBeTheCallersOwnAndFresh(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		cars := s.riders(2)
-		cfm := cars[0].cfm(link.PathClusterForm, platoon)
-		wantErr(t, cars[1].EnterCluster(s.ctx, link.PathClusterForm, cfm), link.ErrBadCfm)
-		wantErr(t, cars[0].EnterCluster(s.ctx, link.PathClusterJoin, cfm), link.ErrBadRequest)
-		wantErr(t, cars[0].EnterCluster(s.ctx, link.PathClusterForm, bytes.Replace(cfm, []byte("platoon"), []byte("plateau"), 1)), link.ErrBadCfm)
-		wantErr(t, cars[0].EnterCluster(s.ctx, link.PathClusterForm, []byte("platoon")), link.ErrBadRequest)
+		cfm := cars[0].cfm(uplink.PathClusterForm, platoon)
+		wantErr(t, cars[1].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
+		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterJoin, cfm), uplink.ErrBadRequest)
+		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, bytes.Replace(cfm, []byte("platoon"), []byte("plateau"), 1)), uplink.ErrBadCfm)
+		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, []byte("platoon")), uplink.ErrBadRequest)
 		time.Sleep(2 * maxCfmAge)
-		wantErr(t, cars[0].EnterCluster(s.ctx, link.PathClusterForm, cfm), link.ErrBadCfm)
+		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
 		if list := must(cars[1].Clusters(s.ctx)); len(list) != 0 {
 			t.Errorf("%+v", list)
 		}
@@ -161,35 +161,35 @@ func TestCfmMustBeTheCallersOwnAndFresh(t *testing.T) {
 func TestClusterRefusals(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		cars := s.riders(5)
-		private := link.ClusterRequest{Name: "private", Invitation: "sesame", ClusterTerms: link.ClusterTerms{Steps: 6, MaxMembers: 4}}
+		private := uplink.ClusterRequest{Name: "private", Invitation: "sesame", ClusterTerms: uplink.ClusterTerms{Steps: 6, MaxMembers: 4}}
 		join := func(r rider, invitation string) error {
-			return r.ask(link.PathClusterJoin, link.ClusterRequest{Name: "private", Invitation: invitation})
+			return r.ask(uplink.PathClusterJoin, uplink.ClusterRequest{Name: "private", Invitation: invitation})
 		}
-		wantErr(t, join(cars[3], "sesame"), link.ErrClusterUnknown)
-		wantErr(t, cars[0].ask(link.PathClusterForm, link.ClusterRequest{Name: "x", ClusterTerms: link.ClusterTerms{Threshold: 1}}), link.ErrBadRequest)
+		wantErr(t, join(cars[3], "sesame"), uplink.ErrClusterUnknown)
+		wantErr(t, cars[0].ask(uplink.PathClusterForm, uplink.ClusterRequest{Name: "x", ClusterTerms: uplink.ClusterTerms{Threshold: 1}}), uplink.ErrBadRequest)
 		found(t, private, cars[0])
-		wantErr(t, join(cars[3], "sesame"), link.ErrClusterForming)
-		wantErr(t, cars[0].dissolve(), link.ErrClusterForming)
-		wantErr(t, cars[1].form("private"), link.ErrWrongInvitation)
+		wantErr(t, join(cars[3], "sesame"), uplink.ErrClusterForming)
+		wantErr(t, cars[0].dissolve(), uplink.ErrClusterForming)
+		wantErr(t, cars[1].form("private"), uplink.ErrWrongInvitation)
 		other := private
 		other.Steps = 7
-		wantErr(t, cars[1].ask(link.PathClusterForm, other), link.ErrClusterTerms)
+		wantErr(t, cars[1].ask(uplink.PathClusterForm, other), uplink.ErrClusterTerms)
 		found(t, private, cars[1], cars[2])
-		wantErr(t, join(cars[3], ""), link.ErrWrongInvitation)
-		wantErr(t, join(cars[3], "Sesame"), link.ErrWrongInvitation)
+		wantErr(t, join(cars[3], ""), uplink.ErrWrongInvitation)
+		wantErr(t, join(cars[3], "Sesame"), uplink.ErrWrongInvitation)
 		wantErr(t, join(cars[3], "sesame\r\n"), nil)
-		wantErr(t, join(cars[4], "sesame"), link.ErrClusterFull)
+		wantErr(t, join(cars[4], "sesame"), uplink.ErrClusterFull)
 		time.Sleep(6 * s.params.Step)
-		wantErr(t, join(cars[4], "sesame"), link.ErrClusterEnded)
+		wantErr(t, join(cars[4], "sesame"), uplink.ErrClusterEnded)
 
 		t.Log("the name is free again; whoever expects an invitation is not put in an open cluster")
 		wantErr(t, cars[0].form("private"), nil)
-		wantErr(t, cars[1].ask(link.PathClusterForm, private), link.ErrWrongInvitation)
+		wantErr(t, cars[1].ask(uplink.PathClusterForm, private), uplink.ErrWrongInvitation)
 		if items := must(cars[0].Memberships(s.ctx, "", 0)).Items; len(items) != 1 || items[0].Formed {
 			t.Errorf("%+v", items)
 		}
 		time.Sleep(formingTime)
-		wantErr(t, cars[1].join("private"), link.ErrClusterEnded)
+		wantErr(t, cars[1].join("private"), uplink.ErrClusterEnded)
 		wantErr(t, s.store.Update(s.ctx, func(tx *store.Tx) error { return tx.ExpireClusters(s.ctx, time.Now().Add(time.Second), 100) }), nil)
 		wantErr(t, second(s.store.ClusterByName(s.ctx, "private")), store.ErrNotFound)
 	})
@@ -198,13 +198,13 @@ func TestClusterRefusals(t *testing.T) {
 func TestClusterLimits(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		cars := s.riders(5)
-		for i := range link.MaxMemberships {
+		for i := range uplink.MaxMemberships {
 			wantErr(t, cars[4].form(fmt.Sprint("c", i)), nil)
 		}
-		wantErr(t, cars[4].form("another"), link.ErrClusterLimit)
-		wantErr(t, cars[4].join("another"), link.ErrClusterUnknown)
+		wantErr(t, cars[4].form("another"), uplink.ErrClusterLimit)
+		wantErr(t, cars[4].join("another"), uplink.ErrClusterUnknown)
 		wantErr(t, cars[4].leave(), nil)
-		if list := must(cars[0].Clusters(s.ctx)); len(list) != link.MaxMemberships-1 {
+		if list := must(cars[0].Clusters(s.ctx)); len(list) != uplink.MaxMemberships-1 {
 			t.Errorf("a cluster that its only founder left is still listed: %+v", list)
 		}
 
@@ -213,15 +213,15 @@ func TestClusterLimits(t *testing.T) {
 			wantErr(t, cars[3].join("platoon"), nil)
 			wantErr(t, cars[3].leave(), nil)
 		}
-		wantErr(t, cars[3].join("platoon"), link.ErrClusterLimit)
+		wantErr(t, cars[3].join("platoon"), uplink.ErrClusterLimit)
 		if deals := cars[0].membership().Deals; !slices.Equal(deals, []uint32{0, maxStays}) {
 			t.Errorf("deals that never begin are served: %v", deals)
 		}
 
 		for range cfmBurst/cfmInterval - maxStays - 1 {
-			wantErr(t, cars[3].join("guess"), link.ErrClusterUnknown)
+			wantErr(t, cars[3].join("guess"), uplink.ErrClusterUnknown)
 		}
-		wantErr(t, cars[3].join("guess"), link.ErrRateLimited)
+		wantErr(t, cars[3].join("guess"), uplink.ErrRateLimited)
 	})
 }
 
@@ -260,13 +260,13 @@ func TestClusterFormsAcrossReplicas(t *testing.T) {
 		found(t, platoon, cars[0])
 		version := must(cars[0].Memberships(a.ctx, "", 0)).Version
 		found(t, platoon, viaB[1], viaB[2])
-		if !must(cars[0].Memberships(a.ctx, version, link.MaxWait)).Items[0].Formed || !bytes.Equal(cars[0].grant(0), viaB[0].grant(0)) {
+		if !must(cars[0].Memberships(a.ctx, version, uplink.MaxWait)).Items[0].Formed || !bytes.Equal(cars[0].grant(0), viaB[0].grant(0)) {
 			t.Fatal("the replicas disagree")
 		}
 
 		version = must(cars[0].Memberships(a.ctx, "", 0)).Version
-		woken := make(chan link.Memberships)
-		go func() { woken <- must(cars[0].Memberships(a.ctx, version, link.MaxWait)) }()
+		woken := make(chan uplink.Memberships)
+		go func() { woken <- must(cars[0].Memberships(a.ctx, version, uplink.MaxWait)) }()
 		wantErr(t, viaB[2].leave(), nil)
 		if m := (<-woken).Items[0]; !slices.Contains(m.Deals, 1) || !bytes.Equal(cars[0].grant(1), viaB[0].grant(1)) {
 			t.Errorf("%+v", m)

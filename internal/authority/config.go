@@ -18,8 +18,8 @@ import (
 	"github.com/hashicorp/hcl/v2/hclwrite"
 	"github.com/zclconf/go-cty/cty"
 
-	"github.com/v2vauth/obud/internal/link"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 // DefaultListen is where an authority listens unless told otherwise.
@@ -113,7 +113,7 @@ func duration(dst *time.Duration) setting {
 func (c *Config) settings() map[string]setting {
 	return map[string]setting{
 		"version":   decoded(func(int) error { return nil }), // checkVersion has seen it
-		"addresses": decoded(func(a []string) error { c.Addresses = a; return link.CheckAddresses(a) }),
+		"addresses": decoded(func(a []string) error { c.Addresses = a; return uplink.CheckAddresses(a) }),
 		"listen":    decoded(func(s string) error { c.Listen = s; return checkListen(s) }),
 		"database":  decoded(func(s string) error { c.Database = s; return checkDatabase(s) }),
 		"metrics_listen": decoded(func(s string) error {
@@ -226,7 +226,7 @@ func (s Setup) config() ([]byte, error) {
 	if len(s.Addresses) == 0 {
 		s.Addresses = []string{cmp.Or(s.Listen, DefaultListen)}
 	}
-	if err := link.CheckAddresses(s.Addresses); err != nil {
+	if err := uplink.CheckAddresses(s.Addresses); err != nil {
 		return nil, fmt.Errorf("%w; give it with --address", err)
 	}
 	if s.Listen == "" {

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
-	"github.com/v2vauth/obud/internal/pgtest"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 var record = flag.String("record", "", "write a directory and a backup to testdata/`name`, for later versions to open")
@@ -115,7 +115,7 @@ func FuzzConfig(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if c, err := parseConfig("", source); err == nil && (link.CheckAddresses(c.Addresses) != nil || c.MaxReports < 1) {
+		if c, err := parseConfig("", source); err == nil && (uplink.CheckAddresses(c.Addresses) != nil || c.MaxReports < 1) {
 			t.Fatalf("accepted %+v", c)
 		}
 	})
@@ -153,7 +153,7 @@ func TestKeptDirectories(t *testing.T) {
 				if got, want := must(u.Credentials(s.ctx, 0, 1)).Items, must(os.ReadFile(filepath.Join(from, "credential"))); !reflect.DeepEqual(got, [][]byte{want}) {
 					t.Errorf("%s: the credential has changed", from)
 				}
-				entries, _ := u.blacklist(link.Cursor{})
+				entries, _ := u.blacklist(uplink.Cursor{})
 				reports := must(store.Collect(s.Reports(s.ctx, "gone")))
 				if len(entries) != 1 || len(reports) != 1 || len(must(store.Collect(s.Audit(s.ctx, "gone", time.Time{})))) != 4 {
 					t.Fatalf("%s: %d entries, %d reports", from, len(entries), len(reports))

@@ -17,8 +17,8 @@ import (
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -30,7 +30,7 @@ const (
 // A Ticket is a token for one vehicle. The authority keeps only its hash.
 type Ticket struct {
 	Name    string
-	Token   link.Token
+	Token   uplink.Token
 	Expires time.Time
 }
 
@@ -39,7 +39,7 @@ func (s *Service) tickets(names ...string) []Ticket {
 	expires := time.Now().Add(config.TokenLifetime).UTC().Truncate(time.Second)
 	tickets := make([]Ticket, len(names))
 	for i, name := range names {
-		tickets[i] = Ticket{name, link.Token{Addresses: config.Addresses, Authority: key, Secret: link.NewSecret()}, expires}
+		tickets[i] = Ticket{name, uplink.Token{Addresses: config.Addresses, Authority: key, Secret: uplink.NewSecret()}, expires}
 	}
 	return tickets
 }

@@ -16,9 +16,9 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
-	"github.com/v2vauth/obud/internal/memnet"
-	"github.com/v2vauth/obud/internal/pgtest"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
+	"github.com/v2vauth/obud/internal/tool/sim/memnet"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -98,7 +98,7 @@ func (s *site) record(name string) store.Vehicle { return must(s.store.ByName(s.
 
 // A unit is the vehicle's end.
 type unit struct {
-	*link.Client
+	*uplink.Client
 	site *site
 	key  ed25519.PrivateKey
 }
@@ -109,7 +109,7 @@ func newKey() ed25519.PrivateKey {
 }
 
 func (s *site) connect(key ed25519.PrivateKey) *unit {
-	client := must(link.NewClient(link.Config{
+	client := must(uplink.NewClient(uplink.Config{
 		Addresses: s.Config().Addresses, Authority: s.PublicKey(), Key: key, Dial: s.net.Dial, Patience: time.Minute,
 	}))
 	s.tb.Cleanup(func() { client.Close() })
@@ -135,7 +135,7 @@ func (s *site) dial() net.Conn {
 func (u *unit) provision() map[pseudonym.Period]*pseudonym.Keys {
 	id := must(pseudonym.ParseIdentity(must(u.Identity(u.site.ctx))))
 	keys := map[pseudonym.Period]*pseudonym.Keys{}
-	for _, item := range must(u.Credentials(u.site.ctx, 0, link.MaxCredentials)).Items {
+	for _, item := range must(u.Credentials(u.site.ctx, 0, uplink.MaxCredentials)).Items {
 		k := must(pseudonym.NewKeys(must(id.ParseCredential(item))))
 		keys[k.Period()] = k
 	}
@@ -152,11 +152,11 @@ func (s *site) seal(keys map[pseudonym.Period]*pseudonym.Keys, payload string) [
 }
 
 func (u *unit) report(data []byte) error {
-	return u.Report(u.site.ctx, link.Report{PSID: testPSID, Data: data, Reason: "test"})
+	return u.Report(u.site.ctx, uplink.Report{PSID: testPSID, Data: data, Reason: "test"})
 }
 
 // blacklist returns the entries after a cursor, checked as a vehicle would.
-func (u *unit) blacklist(after link.Cursor) ([]*pseudonym.Entry, link.Blacklist) {
+func (u *unit) blacklist(after uplink.Cursor) ([]*pseudonym.Entry, uplink.Blacklist) {
 	page := must(u.Blacklist(u.site.ctx, after, 0))
 	var entries []*pseudonym.Entry
 	for _, b := range page.Entries {

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -21,17 +21,17 @@ func TestFromEnrolmentToRejoin(t *testing.T) {
 		oldKeys, before := bad.provision(), s.record("bad")
 		wantErr(t, good.report(s.seal(oldKeys, "lie")), nil)
 		must(s.Revoke(s.ctx, "bad", "lied"))
-		wantErr(t, second(bad.Credentials(s.ctx, 0, 1)), link.ErrRevoked)
+		wantErr(t, second(bad.Credentials(s.ctx, 0, 1)), uplink.ErrRevoked)
 
 		ticket := must(s.Rejoin(s.ctx, "bad"))
-		wantErr(t, second(bad.Enroll(s.ctx, ticket.Token.Secret)), link.ErrRevoked)
+		wantErr(t, second(bad.Enroll(s.ctx, ticket.Token.Secret)), uplink.ErrRevoked)
 		newKeys := s.redeem(ticket).provision()
-		wantErr(t, second(bad.Identity(s.ctx)), link.ErrRevoked)
+		wantErr(t, second(bad.Identity(s.ctx)), uplink.ErrRevoked)
 		if after := s.record("bad"); after.Generation != 2 || after.Number != before.Number || after.Class != before.Class || after.Held != before.Held {
 			t.Errorf("%+v rejoined as %+v", before, after)
 		}
 
-		entries, _ := good.blacklist(link.Cursor{})
+		entries, _ := good.blacklist(uplink.Cursor{})
 		for period, k := range oldKeys {
 			if got, want := s.listed(entries, k), period >= entries[0].First(); got != want {
 				t.Errorf("old period %d listed: %v", period, got)
@@ -66,21 +66,21 @@ func TestTokens(t *testing.T) {
 		s.configure(func(c *Config) { c.TokenLifetime = time.Minute })
 		a, b := must(s.AddVehicle(s.ctx, "a")).Token.Secret, must(s.AddVehicle(s.ctx, "b")).Token.Secret
 		first, other := s.connect(newKey()), s.connect(newKey())
-		wantErr(t, second(first.Enroll(s.ctx, link.NewSecret())), link.ErrTokenUnknown)
+		wantErr(t, second(first.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrTokenUnknown)
 		wantErr(t, second(first.Enroll(s.ctx, a)), nil)
-		wantErr(t, second(other.Enroll(s.ctx, a)), link.ErrTokenUsed)
-		wantErr(t, second(first.Enroll(s.ctx, b)), link.ErrKeyInUse)
+		wantErr(t, second(other.Enroll(s.ctx, a)), uplink.ErrTokenUsed)
+		wantErr(t, second(first.Enroll(s.ctx, b)), uplink.ErrKeyInUse)
 
 		time.Sleep(time.Minute)
-		if got := must(first.Enroll(s.ctx, a)); got != (link.Enrolment{Name: "a", Generation: 1}) {
+		if got := must(first.Enroll(s.ctx, a)); got != (uplink.Enrolment{Name: "a", Generation: 1}) {
 			t.Errorf("repeating an enrolment gave %+v", got)
 		}
-		wantErr(t, second(other.Enroll(s.ctx, b)), link.ErrTokenExpired)
+		wantErr(t, second(other.Enroll(s.ctx, b)), uplink.ErrTokenExpired)
 		if fleet := must(store.Collect(s.Vehicles(s.ctx))); fleet[0].Status != Enrolled || fleet[1].Status != Expired {
 			t.Errorf("fleet: %+v", fleet)
 		}
 		fresh := must(s.Reissue(s.ctx, "b")).Token.Secret
-		wantErr(t, second(other.Enroll(s.ctx, b)), link.ErrTokenUnknown)
+		wantErr(t, second(other.Enroll(s.ctx, b)), uplink.ErrTokenUnknown)
 		wantErr(t, second(other.Enroll(s.ctx, fresh)), nil)
 		if _, err := s.Reissue(s.ctx, "b"); err == nil || !strings.Contains(err.Error(), "already enrolled") {
 			t.Errorf("a token for an enrolled vehicle: %v", err)
@@ -90,7 +90,7 @@ func TestTokens(t *testing.T) {
 		if r := must(s.Revoke(s.ctx, "c", "")); !r.ListedUntil.IsZero() {
 			t.Errorf("a vehicle with no credentials is listed until %v", r.ListedUntil)
 		}
-		wantErr(t, second(s.connect(newKey()).Enroll(s.ctx, unused)), link.ErrRevoked)
+		wantErr(t, second(s.connect(newKey()).Enroll(s.ctx, unused)), uplink.ErrRevoked)
 	})
 }
 
@@ -104,7 +104,7 @@ func TestTokenWorksOnceUnderARace(t *testing.T) {
 			wg.Go(func() { _, results[i] = u.Enroll(s.ctx, secret) })
 		}
 		wg.Wait()
-		if rest := slices.DeleteFunc(results, func(err error) bool { return errors.Is(err, link.ErrTokenUsed) }); len(rest) != 1 || rest[0] != nil {
+		if rest := slices.DeleteFunc(results, func(err error) bool { return errors.Is(err, uplink.ErrTokenUsed) }); len(rest) != 1 || rest[0] != nil {
 			t.Errorf("beside those told that the token is used: %v", rest)
 		}
 	})
@@ -166,8 +166,8 @@ func TestLargestCredentialsFitAnAnswer(t *testing.T) {
 		p := pseudonym.DefaultParams()
 		p.Classes, p.ClassPrimes, p.DegreeX, p.DegreeY = 2, 16, 1, 8
 		s := newSite(t, p, "")
-		page := must(s.enrol("a").Credentials(s.ctx, 0, link.MaxCredentials))
-		if n := len(page.Items); n < 100 || n == link.MaxCredentials || s.record("a").ProvisionedUntil.V != page.First+uint64(n)-1 {
+		page := must(s.enrol("a").Credentials(s.ctx, 0, uplink.MaxCredentials))
+		if n := len(page.Items); n < 100 || n == uplink.MaxCredentials || s.record("a").ProvisionedUntil.V != page.First+uint64(n)-1 {
 			t.Errorf("%d credentials from %d, recorded %v", n, page.First, s.record("a").ProvisionedUntil)
 		}
 	})

@@ -14,8 +14,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/v2vauth/obud/internal/link"
-	"github.com/v2vauth/obud/internal/memnet"
+	"github.com/v2vauth/obud/internal/tool/sim/memnet"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 // closesAfter returns how long the authority leaves a connection open.
@@ -28,7 +28,7 @@ func closesAfter(conn net.Conn) time.Duration {
 // hold returns a connection on which one request has been answered.
 func (s *site) hold(config *tls.Config) net.Conn {
 	conn := tls.Client(s.dial(), config)
-	must(fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: aa\r\n\r\n", link.PathTime))
+	must(fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: aa\r\n\r\n", uplink.PathTime))
 	must(http.ReadResponse(bufio.NewReader(conn), nil)).Body.Close() //nolint:bodyclose // must hides the Close
 	return conn
 }
@@ -40,9 +40,9 @@ func TestVehicleRate(t *testing.T) {
 			must(greedy.Identity(s.ctx))
 		}
 		_, err := greedy.Identity(s.ctx)
-		wantErr(t, err, link.ErrRateLimited)
+		wantErr(t, err, uplink.ErrRateLimited)
 		must(quiet.Identity(s.ctx))
-		time.Sleep(link.RetryAfter(err))
+		time.Sleep(uplink.RetryAfter(err))
 		must(greedy.Identity(s.ctx))
 	})
 }
@@ -54,12 +54,12 @@ func TestStrangersAreLimitedByAddress(t *testing.T) {
 		s.configure(func(c *Config) { c.AddressRate = 1 })
 		stranger := s.connect(newKey())
 		for range 20 {
-			wantErr(t, second(stranger.Enroll(s.ctx, link.NewSecret())), link.ErrTokenUnknown)
+			wantErr(t, second(stranger.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrTokenUnknown)
 		}
-		wantErr(t, second(stranger.Enroll(s.ctx, link.NewSecret())), link.ErrUnreachable)
+		wantErr(t, second(stranger.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrUnreachable)
 		must(member.Identity(s.ctx)) // from the same address
 		time.Sleep(time.Second)
-		wantErr(t, second(stranger.Identity(s.ctx)), link.ErrUnknownKey)
+		wantErr(t, second(stranger.Identity(s.ctx)), uplink.ErrUnknownKey)
 	})
 }
 
@@ -106,7 +106,7 @@ func TestOversizeHandshakeAndBody(t *testing.T) {
 		for chain := &config.Certificates[0].Certificate; len(*chain)*len((*chain)[0]) < maxPendingBytes+8<<10; {
 			*chain = append(*chain, (*chain)[0])
 		}
-		if code, _ := s.ask(config, "GET", link.PathTime, nil); code != noAnswer {
+		if code, _ := s.ask(config, "GET", uplink.PathTime, nil); code != noAnswer {
 			t.Errorf("a huge certificate chain got %s", code)
 		}
 
@@ -115,7 +115,7 @@ func TestOversizeHandshakeAndBody(t *testing.T) {
 			"Content-Length: 16\r\n\r\nnever finished":                                             " 503 ",
 		} {
 			conn := tls.Client(s.dial(), s.tls(u.key))
-			must(fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: aa\r\n%s", link.PathEnroll, body))
+			must(fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: aa\r\n%s", uplink.PathEnroll, body))
 			if line, err := bufio.NewReader(conn).ReadString('\n'); !strings.Contains(line, want) {
 				t.Errorf("%.20q: got %q, %v", body, line, err)
 			}
@@ -158,7 +158,7 @@ func TestMetricsAndHealth(t *testing.T) {
 		}
 		u := s.enrol("secret-name")
 		must(u.Credentials(s.ctx, 0, 5))
-		wantErr(t, second(s.connect(newKey()).Identity(s.ctx)), link.ErrUnknownKey)
+		wantErr(t, second(s.connect(newKey()).Identity(s.ctx)), uplink.ErrUnknownKey)
 		_, page := get("/metrics")
 		for _, want := range []string{"aad_credentials_issued_total 5", "aad_connected_vehicles 1", `aad_requests_total{result="unknown_key",route="/v1/identity"} 1`} {
 			if !strings.Contains(page, want+"\n") || strings.Contains(page, "secret-name") {
@@ -172,7 +172,7 @@ func TestMetricsAndHealth(t *testing.T) {
 		// Without its database, the authority sends waiting vehicles elsewhere.
 		time.AfterFunc(time.Second, func() { s.store.Close() })
 		start := time.Now()
-		if _, err := u.Blacklist(s.ctx, link.Cursor{}, time.Minute); !errors.Is(err, link.ErrUnavailable) || time.Since(start) > 2*time.Second {
+		if _, err := u.Blacklist(s.ctx, uplink.Cursor{}, time.Minute); !errors.Is(err, uplink.ErrUnavailable) || time.Since(start) > 2*time.Second {
 			t.Errorf("after %v: %v", time.Since(start), err)
 		}
 		time.Sleep(time.Minute)

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -16,7 +16,7 @@ import (
 // rate as one more request.
 const periodsPerRequest = 32
 
-func hashToken(secret link.Secret) store.TokenHash { return sha256.Sum256(secret[:]) }
+func hashToken(secret uplink.Secret) store.TokenHash { return sha256.Sum256(secret[:]) }
 
 // scheme returns v as the issuer knows it.
 func scheme(v store.Vehicle) pseudonym.Vehicle {
@@ -26,8 +26,8 @@ func scheme(v store.Vehicle) pseudonym.Vehicle {
 }
 
 func (s *Service) enroll(c *call) ([]byte, error) {
-	if len(c.body) != len(link.Secret{}) {
-		return nil, link.ErrBadRequest.Saying("a token's secret has %d bytes", len(link.Secret{}))
+	if len(c.body) != len(uplink.Secret{}) {
+		return nil, uplink.ErrBadRequest.Saying("a token's secret has %d bytes", len(uplink.Secret{}))
 	}
 	// Judged first outside the transaction, so that only a good token takes the lock.
 	v, err := judgeToken(c, s.store.Reader)
@@ -49,36 +49,36 @@ func (s *Service) enroll(c *call) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return json.Marshal(link.Enrolment{Name: v.Name, Generation: v.Generation})
+	return json.Marshal(uplink.Enrolment{Name: v.Name, Generation: v.Generation})
 }
 
 // judgeToken returns the vehicle that the caller may enrol as, or already has.
 func judgeToken(c *call, db store.Reader) (store.Vehicle, error) {
-	token := hashToken(link.Secret(c.body))
+	token := hashToken(uplink.Secret(c.body))
 	v, err := db.ByKey(c.ctx, c.key)
 	switch {
 	case errors.Is(err, store.ErrNotFound):
 	case err != nil:
 		return v, err
 	case !v.Revoked.IsZero():
-		return v, link.ErrRevoked.Saying("this unit's key is revoked; it needs a new key, and a new token from `aad vehicle rejoin`")
+		return v, uplink.ErrRevoked.Saying("this unit's key is revoked; it needs a new key, and a new token from `aad vehicle rejoin`")
 	case v.Token == token:
 		return v, nil
 	default:
-		return v, link.ErrKeyInUse
+		return v, uplink.ErrKeyInUse
 	}
 	v, err = db.ByToken(c.ctx, token)
 	switch {
 	case errors.Is(err, store.ErrNotFound):
-		return v, link.ErrTokenUnknown
+		return v, uplink.ErrTokenUnknown
 	case err != nil:
 		return v, err
 	case v.Key != nil && !v.Key.Equal(c.key):
-		return v, link.ErrTokenUsed
+		return v, uplink.ErrTokenUsed
 	case !v.Revoked.IsZero():
-		return v, link.ErrRevoked
+		return v, uplink.ErrRevoked
 	case v.Key == nil && !c.received.Before(v.TokenExpires):
-		return v, link.ErrTokenExpired
+		return v, uplink.ErrTokenExpired
 	}
 	return v, nil
 }
@@ -93,7 +93,7 @@ func (s *Service) identity(c *call) ([]byte, error) {
 
 func (s *Service) timestamps(c *call) ([]byte, error) {
 	// By the monotonic clock, so that a step of the system's cannot fall between the two.
-	return link.Timestamps{Receive: c.received, Send: c.received.Add(time.Since(c.received))}.MarshalBinary()
+	return uplink.Timestamps{Receive: c.received, Send: c.received.Add(time.Since(c.received))}.MarshalBinary()
 }
 
 func (s *Service) credentials(c *call) ([]byte, error) {
@@ -101,13 +101,13 @@ func (s *Service) credentials(c *call) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	count, err := c.number("count", link.MaxCredentials)
+	count, err := c.number("count", uplink.MaxCredentials)
 	if err != nil {
 		return nil, err
 	}
 	oldest, horizon := s.params.Live(pseudonym.TickAt(time.Now()))
 	first := max(pseudonym.Period(from), oldest)
-	page := link.Credentials{First: uint64(first), Horizon: uint64(horizon)}
+	page := uplink.Credentials{First: uint64(first), Horizon: uint64(horizon)}
 	if first > horizon || count == 0 {
 		return page.MarshalBinary()
 	}
@@ -138,7 +138,7 @@ func (s *Service) issue(v store.Vehicle, first pseudonym.Period, count int) ([][
 		return nil, err
 	}
 	var items [][]byte
-	room := link.PageRoom
+	room := uplink.PageRoom
 	for _, credential := range credentials {
 		item, err := credential.MarshalBinary()
 		if err != nil {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -20,17 +20,17 @@ var verdicts = map[pseudonym.Verdict]store.Verdict{
 }
 
 func (s *Service) report(c *call) ([]byte, error) {
-	var r link.Report
+	var r uplink.Report
 	if err := r.UnmarshalBinary(c.body); err != nil {
-		return nil, link.ErrBadRequest.Saying("bad report: %v", err)
+		return nil, uplink.ErrBadRequest.Saying("bad report: %v", err)
 	}
 	// The format is public, so this refusal tells the reporter nothing.
 	if _, reason := s.params.Split(r.Data); reason != pseudonym.Accepted {
-		return nil, link.ErrBadRequest.Saying("the reported frame is not sealed for this fleet (%s)", reason)
+		return nil, uplink.ErrBadRequest.Saying("the reported frame is not sealed for this fleet (%s)", reason)
 	}
 	config := s.config.Load()
 	if wait := s.reports.take(c.vehicle.Number, 1, float64(config.ReportRate)/60, reportBurst); wait > 0 {
-		return nil, link.ErrRateLimited.Saying("this vehicle has made too many reports; try again later").After(wait)
+		return nil, uplink.ErrRateLimited.Saying("this vehicle has made too many reports; try again later").After(wait)
 	}
 	start := time.Now()
 	err := s.file(c, r, store.ReportLimits{PerReporter: config.MaxReporterReports, Total: config.MaxReports})
@@ -41,7 +41,7 @@ func (s *Service) report(c *call) ([]byte, error) {
 	return nil, err
 }
 
-func (s *Service) file(c *call, r link.Report, limits store.ReportLimits) error {
+func (s *Service) file(c *call, r uplink.Report, limits store.ReportLimits) error {
 	// The frame was here before the directory is read, so a seed that the directory
 	// calls unpublished cannot have been used to forge it.
 	var found pseudonym.Finding

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -18,7 +18,7 @@ func TestEveryVerdictGetsTheSameAnswer(t *testing.T) {
 		send := func(data []byte) {
 			t.Helper()
 			start := time.Now()
-			code, answer := s.ask(s.tls(reporter.key), "POST", link.PathReports, must(link.Report{PSID: testPSID, Data: data}.MarshalBinary()))
+			code, answer := s.ask(s.tls(reporter.key), "POST", uplink.PathReports, must(uplink.Report{PSID: testPSID, Data: data}.MarshalBinary()))
 			if code != "ok" || len(answer) != 0 || time.Since(start) != reportQuantum {
 				t.Errorf("got %s, %q after %v", code, answer, time.Since(start))
 			}
@@ -55,10 +55,10 @@ func TestReportRateAndExpiry(t *testing.T) {
 			wantErr(t, loud.report(frame), nil)
 		}
 		err := loud.report(frame)
-		wantErr(t, err, link.ErrRateLimited)
+		wantErr(t, err, uplink.ErrRateLimited)
 		wantErr(t, quiet.report(frame), nil)
 		must(loud.Identity(s.ctx))
-		time.Sleep(link.RetryAfter(err))
+		time.Sleep(uplink.RetryAfter(err))
 		wantErr(t, loud.report(frame), nil)
 		if g := must(store.Collect(s.ReportGroups(s.ctx))); len(g) != 1 || g[0].Frames != 10 || g[0].Reporters != 2 {
 			t.Errorf("groups %+v", g)

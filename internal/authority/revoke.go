@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -29,8 +29,8 @@ type Revocation struct {
 // Revoke publishes a vehicle's blacklist entry and stops its renewals, in one
 // transaction. The reason, which may be empty, goes into the audit log.
 func (s *Service) Revoke(ctx context.Context, name, reason string) (Revocation, error) {
-	if len(reason) > link.MaxReason {
-		return Revocation{}, fmt.Errorf("the reason has %d bytes; shorten it to %d", len(reason), link.MaxReason)
+	if len(reason) > uplink.MaxReason {
+		return Revocation{}, fmt.Errorf("the reason has %d bytes; shorten it to %d", len(reason), uplink.MaxReason)
 	}
 	var out Revocation
 	err := s.store.Update(ctx, func(tx *store.Tx) error {

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -28,7 +28,7 @@ type routeCase struct {
 	query string
 	// prepare, if set, makes what the request needs, and returns its query.
 	prepare func(s *site, owner *unit) string
-	body    func(s *site, owner *unit, token link.Secret) []byte
+	body    func(s *site, owner *unit, token uplink.Secret) []byte
 	// The error codes for the other keys. Empty means the usual: "unknown_key" for
 	// an unknown one, and success for another vehicle's.
 	unknown, other string
@@ -38,38 +38,38 @@ type routeCase struct {
 
 // routeCases has an entry for each of routes.
 var routeCases = map[string]routeCase{
-	"POST " + link.PathEnroll: {
-		body:    func(_ *site, _ *unit, token link.Secret) []byte { return token[:] },
-		unknown: link.ErrTokenUsed.Code, other: link.ErrKeyInUse.Code,
+	"POST " + uplink.PathEnroll: {
+		body:    func(_ *site, _ *unit, token uplink.Secret) []byte { return token[:] },
+		unknown: uplink.ErrTokenUsed.Code, other: uplink.ErrKeyInUse.Code,
 		own: func(_ *site, caller string, answer []byte) bool { return bytes.Contains(answer, []byte(caller)) },
 	},
-	"GET " + link.PathIdentity: {
+	"GET " + uplink.PathIdentity: {
 		own: func(s *site, caller string, answer []byte) bool {
 			return bytes.Equal(answer, must(must(s.issuer.Identity(scheme(s.record(caller)))).MarshalBinary()))
 		},
 	},
-	"GET " + link.PathTime: {
+	"GET " + uplink.PathTime: {
 		own: func(_ *site, _ string, answer []byte) bool {
-			return new(link.Timestamps).UnmarshalBinary(answer) == nil
+			return new(uplink.Timestamps).UnmarshalBinary(answer) == nil
 		},
 	},
-	"GET " + link.PathCredentials: {
+	"GET " + uplink.PathCredentials: {
 		query: "?count=1",
 		own: func(s *site, caller string, answer []byte) bool {
-			var page link.Credentials
+			var page uplink.Credentials
 			return page.UnmarshalBinary(answer) == nil &&
 				reflect.DeepEqual(page.Items, must(s.issue(s.record(caller), pseudonym.Period(page.First), 1)))
 		},
 	},
-	"GET " + link.PathBlacklist: {
+	"GET " + uplink.PathBlacklist: {
 		own: func(s *site, _ string, answer []byte) bool {
-			var page link.Blacklist
+			var page uplink.Blacklist
 			return page.UnmarshalBinary(answer) == nil && len(page.Entries) == 1 && !bytes.Contains(answer, s.record("revoked").PID)
 		},
 	},
-	"POST " + link.PathReports: {
-		body: func(s *site, owner *unit, _ link.Secret) []byte {
-			return must(link.Report{PSID: testPSID, Data: s.seal(owner.provision(), "x")}.MarshalBinary())
+	"POST " + uplink.PathReports: {
+		body: func(s *site, owner *unit, _ uplink.Secret) []byte {
+			return must(uplink.Report{PSID: testPSID, Data: s.seal(owner.provision(), "x")}.MarshalBinary())
 		},
 		own: func(s *site, caller string, answer []byte) bool {
 			reports := must(store.Collect(s.Reports(s.ctx, "owner")))
@@ -97,7 +97,7 @@ func (s *site) ask(config *tls.Config, method, target string, body []byte) (code
 	if resp.StatusCode == http.StatusOK {
 		return "ok", answer
 	}
-	var refusal link.Error
+	var refusal uplink.Error
 	if json.Unmarshal(answer, &refusal) != nil {
 		return resp.Status, answer
 	}
@@ -105,7 +105,7 @@ func (s *site) ask(config *tls.Config, method, target string, body []byte) (code
 }
 
 func (s *site) tls(key ed25519.PrivateKey) *tls.Config {
-	return must(link.ClientTLS(key, s.PublicKey()))
+	return must(uplink.ClientTLS(key, s.PublicKey()))
 }
 
 func TestEveryRouteWithEveryKey(t *testing.T) {
@@ -154,9 +154,9 @@ func TestEveryRouteWithEveryKey(t *testing.T) {
 				{"no key", noKey, noAnswer},
 				{"a key of another kind", notEd25519, noAnswer},
 				{"the owner's certificate without its key", borrowed, noAnswer},
-				{"an unknown key", s.tls(newKey()), or(c.unknown, link.ErrUnknownKey.Code)},
-				{"a revoked key", s.tls(revoked.key), link.ErrRevoked.Code},
-				{"the old key of a rejoined vehicle", s.tls(rejoined.key), link.ErrRevoked.Code},
+				{"an unknown key", s.tls(newKey()), or(c.unknown, uplink.ErrUnknownKey.Code)},
+				{"a revoked key", s.tls(revoked.key), uplink.ErrRevoked.Code},
+				{"the old key of a rejoined vehicle", s.tls(rejoined.key), uplink.ErrRevoked.Code},
 				{"owner", s.tls(owner.key), "ok"},
 				{"other", s.tls(other.key), or(c.other, "ok")},
 			} {
@@ -185,23 +185,23 @@ func TestBadRequests(t *testing.T) {
 		for _, c := range []struct {
 			method, target string
 			size           int
-			want           *link.Error
+			want           *uplink.Error
 		}{
-			{"GET", "/", 0, link.ErrNotFound},
-			{"GET", "/metrics", 0, link.ErrNotFound},
-			{"POST", "/v1/revoke", 5, link.ErrNotFound},
-			{"DELETE", link.PathBlacklist, 0, link.ErrNotFound},
-			{"POST", link.PathEnroll, 15, link.ErrBadRequest},
-			{"POST", link.PathEnroll, 17, link.ErrTooLarge},
-			{"GET", link.PathTime, 1, link.ErrTooLarge},
-			{"GET", link.PathCredentials + "?count=289", 0, link.ErrBadRequest},
-			{"GET", link.PathCredentials + "?from=-1&count=1", 0, link.ErrBadRequest},
-			{"GET", link.PathCredentials + "?from=9223372036854775808&count=1", 0, link.ErrBadRequest},
-			{"GET", link.PathBlacklist + "?after=7", 0, link.ErrBadRequest},
-			{"GET", link.PathBlacklist + "?wait=300001", 0, link.ErrBadRequest},
-			{"POST", link.PathReports, 3, link.ErrBadRequest},
-			{"POST", link.PathReports, 500, link.ErrBadRequest},
-			{"POST", link.PathReports, link.MaxReport + 1, link.ErrTooLarge},
+			{"GET", "/", 0, uplink.ErrNotFound},
+			{"GET", "/metrics", 0, uplink.ErrNotFound},
+			{"POST", "/v1/revoke", 5, uplink.ErrNotFound},
+			{"DELETE", uplink.PathBlacklist, 0, uplink.ErrNotFound},
+			{"POST", uplink.PathEnroll, 15, uplink.ErrBadRequest},
+			{"POST", uplink.PathEnroll, 17, uplink.ErrTooLarge},
+			{"GET", uplink.PathTime, 1, uplink.ErrTooLarge},
+			{"GET", uplink.PathCredentials + "?count=289", 0, uplink.ErrBadRequest},
+			{"GET", uplink.PathCredentials + "?from=-1&count=1", 0, uplink.ErrBadRequest},
+			{"GET", uplink.PathCredentials + "?from=9223372036854775808&count=1", 0, uplink.ErrBadRequest},
+			{"GET", uplink.PathBlacklist + "?after=7", 0, uplink.ErrBadRequest},
+			{"GET", uplink.PathBlacklist + "?wait=300001", 0, uplink.ErrBadRequest},
+			{"POST", uplink.PathReports, 3, uplink.ErrBadRequest},
+			{"POST", uplink.PathReports, 500, uplink.ErrBadRequest},
+			{"POST", uplink.PathReports, uplink.MaxReport + 1, uplink.ErrTooLarge},
 		} {
 			if code, _ := s.ask(config, c.method, c.target, make([]byte, c.size)); code != c.want.Code {
 				t.Errorf("%s %s with %d bytes: got %s, want %s", c.method, c.target, c.size, code, c.want.Code)
@@ -215,7 +215,7 @@ func FuzzRequest(f *testing.F) {
 	s := newSite(f, testParams(), "")
 	s.configure(func(c *Config) { c.VehicleRate, c.ReportRate = 1e6, 1e6 })
 	u := s.enrol("a")
-	frame := must(link.Report{Data: s.seal(u.provision(), "x"), Reason: "\x00"}.MarshalBinary())
+	frame := must(uplink.Report{Data: s.seal(u.provision(), "x"), Reason: "\x00"}.MarshalBinary())
 	for i := range routes {
 		f.Add(uint8(i), "from=1&count=2&after=ffffffffffffffffffffffffffffffff", frame)
 		f.Add(uint8(i), "", make([]byte, 16))
@@ -230,7 +230,7 @@ func FuzzRequest(f *testing.F) {
 		c.key = c.vehicle.Key
 		c.query.Del("wait")
 		if _, err := r.handle(s.Service, c); err != nil {
-			if refusal, ok := err.(*link.Error); !ok || refusal.Status >= 500 { //nolint:errorlint // refusals are never wrapped
+			if refusal, ok := err.(*uplink.Error); !ok || refusal.Status >= 500 { //nolint:errorlint // refusals are never wrapped
 				t.Fatalf("%s: %v", r.path, err)
 			}
 		}

@@ -16,7 +16,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 const (
@@ -40,19 +40,19 @@ type route struct {
 // routes is all that the network can reach. TestEveryRouteWithEveryKey fails until
 // a new one is described there.
 var routes = []route{
-	{method: http.MethodPost, path: link.PathEnroll, maxBody: int64(len(link.Secret{})), anyKey: true, handle: (*Service).enroll},
-	{method: http.MethodGet, path: link.PathIdentity, handle: (*Service).identity},
-	{method: http.MethodGet, path: link.PathTime, handle: (*Service).timestamps},
-	{method: http.MethodGet, path: link.PathCredentials, handle: (*Service).credentials},
-	{method: http.MethodGet, path: link.PathBlacklist, handle: (*Service).blacklist},
-	{method: http.MethodPost, path: link.PathReports, maxBody: link.MaxReport, handle: (*Service).report},
-	{method: http.MethodGet, path: link.PathClusters, handle: (*Service).listClusters},
-	{method: http.MethodPost, path: link.PathClusterForm, maxBody: link.MaxClusterRequest, handle: (*Service).formCluster},
-	{method: http.MethodPost, path: link.PathClusterJoin, maxBody: link.MaxClusterRequest, handle: (*Service).joinCluster},
-	{method: http.MethodPost, path: link.PathClusterLeave, handle: (*Service).leaveCluster},
-	{method: http.MethodPost, path: link.PathClusterDissolve, handle: (*Service).dissolveCluster},
-	{method: http.MethodGet, path: link.PathMemberships, handle: (*Service).memberships},
-	{method: http.MethodGet, path: link.PathClusterGrant, handle: (*Service).clusterGrant},
+	{method: http.MethodPost, path: uplink.PathEnroll, maxBody: int64(len(uplink.Secret{})), anyKey: true, handle: (*Service).enroll},
+	{method: http.MethodGet, path: uplink.PathIdentity, handle: (*Service).identity},
+	{method: http.MethodGet, path: uplink.PathTime, handle: (*Service).timestamps},
+	{method: http.MethodGet, path: uplink.PathCredentials, handle: (*Service).credentials},
+	{method: http.MethodGet, path: uplink.PathBlacklist, handle: (*Service).blacklist},
+	{method: http.MethodPost, path: uplink.PathReports, maxBody: uplink.MaxReport, handle: (*Service).report},
+	{method: http.MethodGet, path: uplink.PathClusters, handle: (*Service).listClusters},
+	{method: http.MethodPost, path: uplink.PathClusterForm, maxBody: uplink.MaxClusterRequest, handle: (*Service).formCluster},
+	{method: http.MethodPost, path: uplink.PathClusterJoin, maxBody: uplink.MaxClusterRequest, handle: (*Service).joinCluster},
+	{method: http.MethodPost, path: uplink.PathClusterLeave, handle: (*Service).leaveCluster},
+	{method: http.MethodPost, path: uplink.PathClusterDissolve, handle: (*Service).dissolveCluster},
+	{method: http.MethodGet, path: uplink.PathMemberships, handle: (*Service).memberships},
+	{method: http.MethodGet, path: uplink.PathClusterGrant, handle: (*Service).clusterGrant},
 }
 
 // A call is a request that has passed authentication and the limits.
@@ -73,7 +73,7 @@ func (c *call) number(name string, most uint64) (uint64, error) {
 	}
 	n, err := strconv.ParseUint(c.query.Get(name), 10, 64)
 	if err != nil || n > most {
-		return 0, link.ErrBadRequest.Saying("%s must be a number from 0 to %d", name, most)
+		return 0, uplink.ErrBadRequest.Saying("%s must be a number from 0 to %d", name, most)
 	}
 	return n, nil
 }
@@ -84,7 +84,7 @@ type connKey struct{}
 // nil. It closes l, and may be called for several listeners.
 func (s *Service) Serve(l net.Listener) error {
 	defer l.Close()
-	tlsConfig, err := link.ServerTLS(s.issuer.SigningKey())
+	tlsConfig, err := uplink.ServerTLS(s.issuer.SigningKey())
 	if err != nil {
 		return err
 	}
@@ -143,8 +143,8 @@ func (s *Service) serveHTTP(l net.Listener, server *http.Server) error {
 }
 
 func (s *Service) respond(w http.ResponseWriter, r *http.Request) {
-	c := &call{lasting: r.Context(), received: time.Now(), key: link.PeerKey(r.TLS), query: r.URL.Query()}
-	found := route{path: "other", handle: func(*Service, *call) ([]byte, error) { return nil, link.ErrNotFound }}
+	c := &call{lasting: r.Context(), received: time.Now(), key: uplink.PeerKey(r.TLS), query: r.URL.Query()}
+	found := route{path: "other", handle: func(*Service, *call) ([]byte, error) { return nil, uplink.ErrNotFound }}
 	for _, candidate := range routes {
 		if candidate.method == r.Method && candidate.path == r.URL.Path {
 			found = candidate
@@ -155,16 +155,16 @@ func (s *Service) respond(w http.ResponseWriter, r *http.Request) {
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferTimeout + time.Duration(len(body)/slowestLink)*time.Second))
 
 	if err != nil {
-		refusal, ok := errors.AsType[*link.Error](err)
+		refusal, ok := errors.AsType[*uplink.Error](err)
 		switch {
 		case ok:
 		case errors.Is(err, store.ErrRevoked):
-			refusal = link.ErrRevoked
+			refusal = uplink.ErrRevoked
 		case c.lasting.Err() != nil: // the vehicle has gone, or we are stopping
 			panic(http.ErrAbortHandler)
 		default:
 			s.complain("cannot serve a request", "route", found.path, "error", err)
-			refusal = link.ErrUnavailable
+			refusal = uplink.ErrUnavailable
 		}
 		s.metrics.requests.WithLabelValues(found.path, refusal.Code).Inc()
 		refusal.Write(w)
@@ -180,7 +180,7 @@ func (s *Service) dispatch(w http.ResponseWriter, r *http.Request, route route, 
 	defer func() { // net/http would log this among its handshake errors, at debug level
 		if fault := recover(); fault != nil {
 			s.complain("a handler panicked", "route", route.path, "panic", fault, "stack", hclog.Stacktrace())
-			body, err = nil, link.ErrUnavailable
+			body, err = nil, uplink.ErrUnavailable
 		}
 	}()
 	if c.vehicle, err = s.authenticate(c); err == nil {
@@ -188,7 +188,7 @@ func (s *Service) dispatch(w http.ResponseWriter, r *http.Request, route route, 
 		err = s.charge(c, 1)
 	} else {
 		w.Header().Set("Connection", "close")
-		if route.anyKey && (errors.Is(err, link.ErrUnknownKey) || errors.Is(err, link.ErrRevoked)) {
+		if route.anyKey && (errors.Is(err, uplink.ErrUnknownKey) || errors.Is(err, uplink.ErrRevoked)) {
 			err = nil
 		}
 	}
@@ -203,12 +203,12 @@ func (s *Service) dispatch(w http.ResponseWriter, r *http.Request, route route, 
 	}
 	switch {
 	case tooLarge && route.method == "":
-		return nil, link.ErrNotFound
+		return nil, uplink.ErrNotFound
 	case tooLarge:
 		w.Header().Set("Connection", "close")
-		return nil, link.ErrTooLarge.Saying("the request's body is larger than the limit of %d bytes", route.maxBody)
+		return nil, uplink.ErrTooLarge.Saying("the request's body is larger than the limit of %d bytes", route.maxBody)
 	case err != nil: // not ErrBadRequest, which would tell the vehicle not to try again
-		return nil, link.ErrUnavailable.Saying("the request's body did not arrive in time")
+		return nil, uplink.ErrUnavailable.Saying("the request's body did not arrive in time")
 	}
 
 	var cancel context.CancelFunc
@@ -224,9 +224,9 @@ func (s *Service) authenticate(c *call) (store.Vehicle, error) {
 	v, err := s.store.ByKey(ctx, c.key)
 	switch {
 	case errors.Is(err, store.ErrNotFound):
-		return store.Vehicle{}, link.ErrUnknownKey
+		return store.Vehicle{}, uplink.ErrUnknownKey
 	case err == nil && !v.Revoked.IsZero():
-		return store.Vehicle{}, link.ErrRevoked
+		return store.Vehicle{}, uplink.ErrRevoked
 	}
 	return v, err
 }
@@ -234,7 +234,7 @@ func (s *Service) authenticate(c *call) (store.Vehicle, error) {
 // charge counts cost requests against the caller's rate.
 func (s *Service) charge(c *call, cost int) error {
 	if wait := s.requests.take(c.vehicle.Number, cost, float64(s.config.Load().VehicleRate), requestBurst); wait > 0 {
-		return link.ErrRateLimited.After(wait)
+		return uplink.ErrRateLimited.After(wait)
 	}
 	return nil
 }
@@ -249,6 +249,6 @@ func (s *Service) compute(c *call, work func() error) error {
 		defer func() { <-s.cores }()
 		return work()
 	case <-c.ctx.Done():
-		return link.ErrUnavailable.Saying("the authority is overloaded").After(workTimeout)
+		return uplink.ErrUnavailable.Saying("the authority is overloaded").After(workTimeout)
 	}
 }

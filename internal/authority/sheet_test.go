@@ -11,7 +11,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 const cleanSheet = "depot,name\nnorth,\"Büs, 1\"\nsouth,007\n"
@@ -97,7 +97,7 @@ func TestImportedAndReissuedTokensWork(t *testing.T) {
 		var fresh []Ticket
 		wantErr(t, s.ReissueAll(s.ctx, Delivery{Save: func(t []Ticket) error { fresh = t; return nil }, Progress: func(int, int) {}}), nil)
 		u := s.connect(newKey())
-		wantErr(t, second(u.Enroll(s.ctx, old[7].Token.Secret)), link.ErrTokenUnknown)
+		wantErr(t, second(u.Enroll(s.ctx, old[7].Token.Secret)), uplink.ErrTokenUnknown)
 		if got := must(u.Enroll(s.ctx, fresh[7].Token.Secret)); got.Name != "v7" || len(fresh) != len(old)-1 {
 			t.Errorf("%d tokens, the eighth for %s", len(fresh), got.Name)
 		}

@@ -11,8 +11,8 @@ import (
 	"github.com/google/gopacket/layers"
 	"github.com/google/gopacket/pcapgo"
 
-	"github.com/v2vauth/obud/internal/radiotest"
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio"
 )
 
@@ -154,7 +154,7 @@ func TestReceives(t *testing.T) {
 }
 
 func TestReceivesWhatARealCohdaHeard(t *testing.T) {
-	file, err := os.Open(testenv.SharedData(t, "captures", "cohda-rsu-rx-radiotap-fcs-bsm.pcap"))
+	file, err := os.Open(testutil.SharedData(t, "captures", "cohda-rsu-rx-radiotap-fcs-bsm.pcap"))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -7,11 +7,11 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/v2vauth/obud/internal/radiotest"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
+	"github.com/v2vauth/obud/internal/testutil/tuntest"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/cohda"
 	"github.com/v2vauth/obud/radio/dsrc"
-	"github.com/v2vauth/obud/radio/internal/tuntest"
 )
 
 // The fake firmware shares no code with the driver. Its sizes and offsets are

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 
-	"github.com/v2vauth/obud/internal/dot11"
+	"github.com/v2vauth/obud/internal/format/dot11"
 	"github.com/v2vauth/obud/radio/internal/air"
 )
 

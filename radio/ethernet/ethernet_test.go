@@ -3,7 +3,7 @@ package ethernet_test
 import (
 	"testing"
 
-	"github.com/v2vauth/obud/internal/radiotest"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/ethernet"
 )

@@ -12,9 +12,9 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/v2vauth/obud/internal/capture/capturetest"
-	"github.com/v2vauth/obud/internal/radiotest"
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
+	"github.com/v2vauth/obud/internal/testutil/capturetest"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/ethernet"
 	"github.com/v2vauth/obud/radio/internal/sock"
@@ -95,7 +95,7 @@ func TestPaddingAndFCSLeaveThePayloadAlone(t *testing.T) {
 		must(t, wire.Write(head, short, tail))
 		in.Expect(short)
 	}
-	for _, f := range capturetest.Frames(t, testenv.SharedData(t, "captures", "cohda-rsu-rx-radiotap-fcs-bsm.pcap")) {
+	for _, f := range capturetest.Frames(t, testutil.SharedData(t, "captures", "cohda-rsu-rx-radiotap-fcs-bsm.pcap")) {
 		must(t, wire.Write(head, f.WSM))
 		in.Expect(f.WSM)
 	}
@@ -136,7 +136,7 @@ func TestLinkThatIsNotEthernetIsRefused(t *testing.T) {
 	t.Parallel()
 	ns := radiotest.NewNamespace(t)
 	if _, err := os.Stat("/dev/net/tun"); err != nil {
-		testenv.Missing(t, "/dev/net/tun")
+		testutil.Missing(t, "/dev/net/tun")
 	}
 	c := ethernet.Config{Interface: "tun0"}
 	ns.Do(func() {

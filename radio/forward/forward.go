@@ -14,7 +14,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/v2vauth/obud/internal/imf"
+	"github.com/v2vauth/obud/internal/format/immediateforward"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/internal/sock"
 	"github.com/v2vauth/obud/wsmp"
@@ -148,7 +148,7 @@ func (f *forward) Send(wsm []byte, priority uint8) error {
 	if err != nil {
 		return err
 	}
-	request := imf.Message{
+	request := immediateforward.Message{
 		Type: cmp.Or(types[m.PSID], "WSM"), PSID: m.PSID, Priority: priority & 7,
 		Mode: "CONT", Channel: f.config.Channel, Payload: m.Data,
 	}

@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/v2vauth/obud/internal/radiotest"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/loopback"
 )

@@ -1,6 +1,6 @@
 package monitor
 
-// The tests that need a wireless card are in internal/hwsim.
+// The tests that need a wireless card are in test/radios.
 
 import (
 	"bytes"
@@ -10,8 +10,8 @@ import (
 
 	"github.com/google/gopacket/pcapgo"
 
-	"github.com/v2vauth/obud/internal/radiotest"
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/dsrc"
 	"github.com/v2vauth/obud/wsmp"
@@ -19,7 +19,7 @@ import (
 
 // Each of these frames ends in an FCS that its radiotap header denies.
 func TestReceivesARealCapture(t *testing.T) {
-	file, err := os.Open(testenv.SharedData(t, "captures", "cohda-rsu-rx-radiotap-fcs-bsm.pcap"))
+	file, err := os.Open(testutil.SharedData(t, "captures", "cohda-rsu-rx-radiotap-fcs-bsm.pcap"))
 	if err != nil {
 		t.Fatal(err)
 	}

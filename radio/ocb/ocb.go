@@ -15,7 +15,7 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
-	"github.com/v2vauth/obud/internal/dot11"
+	"github.com/v2vauth/obud/internal/format/dot11"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/dsrc"
 	"github.com/v2vauth/obud/radio/internal/air"

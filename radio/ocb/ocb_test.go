@@ -1,13 +1,13 @@
 package ocb
 
-// The tests that need a wireless card are in internal/hwsim.
+// The tests that need a wireless card are in test/radios.
 
 import (
 	"bytes"
 	"strings"
 	"testing"
 
-	"github.com/v2vauth/obud/internal/radiotest"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio/dsrc"
 )
 

@@ -18,7 +18,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/sys/unix"
 
-	"github.com/v2vauth/obud/internal/nonip"
+	"github.com/v2vauth/obud/internal/format/modem"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
@@ -179,7 +179,7 @@ func (p *pc5) Send(wsm []byte, priority uint8) error {
 		return fmt.Errorf("%w: %w", radio.ErrDown, err)
 	}
 	p.control.awaitRotation()
-	err := p.out.Write(append([]byte{nonip.FamilyWAVE}, wsm...), trafficClass[priority&7], p.config.Destination)
+	err := p.out.Write(append([]byte{modem.FamilyWAVE}, wsm...), trafficClass[priority&7], p.config.Destination)
 	if err == nil || errors.Is(err, radio.ErrDown) {
 		p.unroutable.Store(err != nil)
 	}
@@ -206,7 +206,7 @@ func (p *pc5) Receive(buf []byte) (radio.Reception, error) {
 		if err != nil {
 			return radio.Reception{}, err
 		}
-		if d, ok := nonip.Parse(p.datagram[:n]); ok && p.bound.Load() {
+		if d, ok := modem.Parse(p.datagram[:n]); ok && p.bound.Load() {
 			return radio.Reception{Len: copy(buf, d.WSM), RSSI: int(d.RSSI), HasRSSI: d.HasRSSI}, nil
 		}
 	}

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/v2vauth/obud/internal/radiotest"
+	"github.com/v2vauth/obud/internal/testutil/radiotest"
+	"github.com/v2vauth/obud/internal/testutil/tuntest"
 	"github.com/v2vauth/obud/radio"
-	"github.com/v2vauth/obud/radio/internal/tuntest"
 	"github.com/v2vauth/obud/radio/pc5"
 )
 

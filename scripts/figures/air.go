@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/v2vauth/obud/internal/bench"
+	"github.com/v2vauth/obud/internal/tool/bench"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/wsmp"
 )

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/v2vauth/obud/internal/testenv"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestAirtime(t *testing.T) {
@@ -21,7 +21,7 @@ func TestAirtime(t *testing.T) {
 
 // The table of airtime is arithmetic, so it can be held to the wire format.
 func TestPageHasTheCurrentAirtime(t *testing.T) {
-	text, err := os.ReadFile(filepath.Join(testenv.Root(t), page))
+	text, err := os.ReadFile(filepath.Join(testutil.Root(t), page))
 	if err != nil {
 		t.Fatal(err)
 	}

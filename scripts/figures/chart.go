@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"fmt"
 
-	"github.com/v2vauth/obud/internal/bench"
+	"github.com/v2vauth/obud/internal/tool/bench"
 )
 
 type bar struct {

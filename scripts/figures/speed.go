@@ -13,7 +13,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/v2vauth/obud/internal/bench"
+	"github.com/v2vauth/obud/internal/tool/bench"
 )
 
 // benchmark runs obud bench, and returns its results in the order of the profiles.

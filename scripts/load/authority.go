@@ -13,13 +13,13 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
 // A caller is a vehicle as the authority sees it: one key and its connection.
 type caller struct {
-	*link.Client
-	secret link.Secret
+	*uplink.Client
+	secret uplink.Secret
 	next   uint64 // the first period that it lacks
 }
 
@@ -48,7 +48,7 @@ type meter struct {
 }
 
 func (m *meter) newCaller(encoded string) (*caller, error) {
-	token, err := link.ParseToken(encoded)
+	token, err := uplink.ParseToken(encoded)
 	if err != nil {
 		return nil, err
 	}
@@ -56,7 +56,7 @@ func (m *meter) newCaller(encoded string) (*caller, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, err := link.NewClient(link.Config{
+	c, err := uplink.NewClient(uplink.Config{
 		Addresses: token.Addresses, Authority: token.Authority, Key: key,
 		Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
 			conn, err := new(net.Dialer).DialContext(ctx, network, address)
@@ -148,7 +148,7 @@ func authorityCosts(ctx context.Context, l *lab) error {
 			return err
 		}},
 		{"A blacklist poll that finds nothing", func(c *caller) error {
-			_, err := c.Blacklist(ctx, link.Cursor{}, time.Millisecond)
+			_, err := c.Blacklist(ctx, uplink.Cursor{}, time.Millisecond)
 			return err
 		}},
 	} {
@@ -163,7 +163,7 @@ func authorityCosts(ctx context.Context, l *lab) error {
 	cpu, bytes, err := m.measure("A whole 7-day window", windows, each(callers[1:1+windows], func(c *caller) (err error) {
 		c.next = 0
 		for full := false; !full && err == nil; {
-			full, err = c.fetch(ctx, link.MaxCredentials)
+			full, err = c.fetch(ctx, uplink.MaxCredentials)
 		}
 		return err
 	}))
@@ -179,7 +179,7 @@ func (m *meter) longPolls(ctx context.Context, callers []*caller, empty usage) e
 	var polls errgroup.Group
 	for _, c := range callers {
 		polls.Go(func() error {
-			delta, err := c.Blacklist(ctx, link.Cursor{}, time.Minute)
+			delta, err := c.Blacklist(ctx, uplink.Cursor{}, time.Minute)
 			if err == nil && len(delta.Entries) != 1 {
 				err = fmt.Errorf("a poll ended with %d entries, and not 1", len(delta.Entries))
 			}

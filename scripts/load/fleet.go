@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/client"
-	"github.com/v2vauth/obud/internal/link"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -187,7 +187,7 @@ func (f *fleet) fillBlacklist(path string, entries int) (err error) {
 		return err
 	}
 	first, last := f.issuer.Params().Live(pseudonym.TickAt(time.Now()))
-	var page link.Blacklist
+	var page uplink.Blacklist
 	for i := range entries {
 		v, err := f.stranger(i)
 		if err != nil {
@@ -198,7 +198,7 @@ func (f *fleet) fillBlacklist(path string, entries int) (err error) {
 			return err
 		}
 		encoded, _ := entry.MarshalBinary()
-		if page.Entries = append(page.Entries, encoded); len(page.Entries) < link.MaxEntries && i < entries-1 {
+		if page.Entries = append(page.Entries, encoded); len(page.Entries) < uplink.MaxEntries && i < entries-1 {
 			continue
 		}
 		record, err := page.MarshalBinary()

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/v2vauth/obud/client"
-	"github.com/v2vauth/obud/internal/bench"
+	"github.com/v2vauth/obud/internal/tool/bench"
 	"github.com/v2vauth/obud/pseudonym"
 )
 

@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/v2vauth/obud/client"
-	"github.com/v2vauth/obud/internal/bench"
 	"github.com/v2vauth/obud/internal/frame"
+	"github.com/v2vauth/obud/internal/tool/bench"
 	"github.com/v2vauth/obud/pseudonym"
 )
 

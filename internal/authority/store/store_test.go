@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/v2vauth/obud/internal/pgtest"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }

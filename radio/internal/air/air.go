@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"net"
 
-	"github.com/v2vauth/obud/internal/dot11"
+	"github.com/v2vauth/obud/internal/format/dot11"
 	"github.com/v2vauth/obud/radio/dsrc"
 	"github.com/v2vauth/obud/radio/internal/sock"
 )

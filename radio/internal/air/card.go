@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/v2vauth/obud/internal/dot11"
+	"github.com/v2vauth/obud/internal/format/dot11"
 	"github.com/v2vauth/obud/radio/dsrc"
 	"github.com/v2vauth/obud/radio/internal/nl80211"
 	"github.com/v2vauth/obud/radio/internal/sock"

@@ -1,0 +1,208 @@
+// Package daemon is the daemon: the send path, the receive path, and the loops that
+// keep its keys, clock and blacklist current. It opens nothing itself, so the
+// same code runs on a vehicle and in a simulation.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/clock"
+	"github.com/v2vauth/obud/keystore"
+	"github.com/v2vauth/obud/radio"
+)
+
+// Options are the parts that a Daemon is made of.
+type Options struct {
+	Store *keystore.Store
+	Radio radio.Radio // Run closes it. A Daemon that only enrols needs none.
+	Clock *clock.Clock
+	Log   hclog.Logger
+	// Dial reaches the authority. Nil means TCP.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+	Settings
+}
+
+// Settings can change while the daemon runs.
+type Settings struct {
+	// Authority replaces the addresses that came in the enrolment token.
+	Authority []string
+	// RelayBudget is the bytes per second that the vehicles in range of each other
+	// spend, together, on relaying the blacklist. Zero turns relaying off.
+	RelayBudget int
+	// AutoReport makes the daemon report replays and insiders' forgeries.
+	AutoReport bool
+}
+
+// DefaultSettings returns the settings of an empty configuration.
+func DefaultSettings() Settings { return Settings{RelayBudget: 1000, AutoReport: true} }
+
+// A Daemon is one on-board unit. It is safe for concurrent use.
+type Daemon struct {
+	store    *keystore.Store
+	radio    radio.Radio
+	clock    *clock.Clock
+	log      hclog.Logger
+	dial     func(ctx context.Context, network, address string) (net.Conn, error)
+	settings atomic.Pointer[Settings]
+
+	// session is nil until the unit is enrolled. changing serialises its
+	// replacement, and guards running, which is set while Run runs.
+	session  atomic.Pointer[session]
+	changing sync.Mutex
+	running  context.Context
+	started  chan struct{}
+	// unreadable is why there is no session though there was an enrolment.
+	unreadable atomic.Pointer[error]
+
+	counts    *counters
+	listeners hub
+	recent    recentFrames
+	restart   restartGuard
+
+	sending   sync.Mutex // guards the radio's Send and Rotate, sendBuf and announced
+	sendBuf   []byte
+	announced epoch
+	sendPulse pulse
+
+	receiving    sync.Mutex // held while a frame is handled
+	receivePulse pulse
+}
+
+// New reads the keystore. A unit that is not enrolled is no error: the Daemon
+// runs, and says so.
+func New(o Options) (*Daemon, error) {
+	d := &Daemon{store: o.Store, radio: o.Radio, clock: o.Clock, log: o.Log, dial: o.Dial, counts: newCounters(), started: make(chan struct{})}
+	d.settings.Store(&o.Settings)
+	saved, err := d.store.Note(clockNote)
+	if err == nil {
+		err = d.clock.Restore(saved)
+	}
+	if err != nil {
+		d.log.Warn("cannot restore the clock; waiting for a time source", "error", err)
+	}
+
+	switch unit, err := d.store.Unit(); {
+	case errors.Is(err, keystore.ErrNotEnrolled):
+	case errors.Is(err, keystore.ErrDamaged):
+		d.unreadable.Store(&err)
+	case err != nil:
+		return nil, err
+	default:
+		s, err := newSession(d, unit)
+		if err != nil {
+			return nil, err
+		}
+		d.session.Store(s)
+	}
+	return d, nil
+}
+
+// Run receives and does the background work until ctx ends. It may be called once.
+func (d *Daemon) Run(ctx context.Context) error {
+	defer d.listeners.close()
+	if err := d.start(ctx); err != nil {
+		d.radio.Close()
+		return err
+	}
+	close(d.started)
+	closed := make(chan error, 1)
+	defer context.AfterFunc(ctx, func() { closed <- d.radio.Close() })()
+	err := d.receiveLoop()
+	if ctx.Err() != nil {
+		err = <-closed
+	} else {
+		err = fmt.Errorf("the radio stopped: %w", errors.Join(err, d.radio.Close()))
+	}
+
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	d.running = nil
+	s := d.session.Load()
+	s.stop()
+	if err := d.restart.save(d.store, s); err != nil {
+		d.log.Warn("cannot record a clean stop; the next start will ignore frames for a few seconds", "error", err)
+	}
+	return err
+}
+
+// Started is closed once Run has begun to receive.
+func (d *Daemon) Started() <-chan struct{} { return d.started }
+
+func (d *Daemon) start(ctx context.Context) error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	if err := d.restart.load(d.store, d.clock, d.log, d.session.Load() != nil || d.unreadable.Load() != nil); err != nil {
+		return err
+	}
+	d.running = ctx
+	if s := d.session.Load(); s != nil {
+		d.restart.arm(s)
+		s.start(ctx)
+	} else {
+		d.log.Warn(d.whyNoSession().Error())
+	}
+	return nil
+}
+
+// Apply changes the settings.
+func (d *Daemon) Apply(settings Settings) error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	s := d.session.Load()
+	if s != nil && !slices.Equal(d.settings.Load().Authority, settings.Authority) {
+		if err := s.connect(settings.Authority); err != nil {
+			return err
+		}
+	}
+	d.settings.Store(&settings)
+	if s != nil {
+		s.relay.wake.ring()
+	}
+	return nil
+}
+
+func (d *Daemon) whyNoSession() error {
+	if err := d.unreadable.Load(); err != nil {
+		return refuse(client.NotReady, "%v", *err)
+	}
+	return refuse(client.NotReady, "%v", keystore.ErrNotEnrolled)
+}
+
+func refuse(code client.Code, format string, args ...any) *client.Error {
+	return &client.Error{Code: code, Message: fmt.Sprintf(format, args...)}
+}
+
+// A bell wakes a loop. Rings that come while the loop is busy count as one.
+type bell chan struct{}
+
+func newBell() bell { return make(bell, 1) }
+
+func (b bell) ring() {
+	select {
+	case b <- struct{}{}:
+	default:
+	}
+}
+
+// sleep waits for a time or a ring, and is false if ctx ends first. A nil bell
+// never rings.
+func sleep(ctx context.Context, d time.Duration, b bell) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-ctx.Done():
+	case <-timer.C:
+	case <-b:
+	}
+	return ctx.Err() == nil
+}

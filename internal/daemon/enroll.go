@@ -1,0 +1,172 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
+	"github.com/v2vauth/obud/keystore"
+	"github.com/v2vauth/obud/pseudonym"
+)
+
+// Enroll redeems a token, then fetches the time, the credentials and the
+// blacklist. It works whether or not the daemon runs, and repeating it is safe.
+// progress, which may be nil, is told how many periods are stored.
+func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress func(done, total int)) (client.Enrolment, error) {
+	token, err := uplink.ParseToken(r.Token)
+	if err != nil {
+		return client.Enrolment{}, refuse(client.BadRequest, "%v", err)
+	}
+	if !d.changing.TryLock() {
+		return client.Enrolment{}, refuse(client.Busy, "the daemon is busy with another enrolment, or starting or stopping; try again")
+	}
+	defer d.changing.Unlock()
+
+	e := keystore.Enrolment{Addresses: token.Addresses}
+	if e.Key, err = d.store.KeyFor(token.Secret); err != nil {
+		return client.Enrolment{}, refuse(client.Failed, "cannot store the unit's key, so the token is not used: %v", err)
+	}
+	old := d.session.Load()
+	if old != nil && !r.Replace && !old.unit.Key.Equal(e.Key) && !old.ended(ctx) {
+		return client.Enrolment{}, refuse(client.Conflict,
+			"this unit is already enrolled as %s, so the token is not used; to give that enrolment up, repeat with --replace", text.Safe(old.unit.Name))
+	}
+	if err := d.redeem(ctx, token, &e); err != nil {
+		return client.Enrolment{}, err
+	}
+
+	s, err := d.replaceSession(old, e)
+	if old != nil {
+		defer old.vacateSeats(ctx) // last, so that it delays nothing of the new session's
+	}
+	if s != nil {
+		defer d.resume(s)
+	}
+	if err != nil {
+		return client.Enrolment{}, refuse(client.Failed, "cannot store the enrolment: %v; mend that, then repeat with the same token", err)
+	}
+	d.log.Info("enrolled", "vehicle", text.Safe(e.Name), "generation", e.Generation)
+	result := client.Enrolment{Vehicle: e.Name, Generation: e.Generation, Profile: s.params.Profile.String()}
+	if err := s.provision(ctx, progress); err != nil {
+		result.Warning = "provisioning is unfinished: " + err.Error()
+	} else if warnings := s.warnings.list(); len(warnings) > 0 {
+		result.Warning = warnings[0]
+	}
+	result.Until = s.credentialsStatus().Until
+	return result, nil
+}
+
+// ended reports whether the enrolment is known to be of no more use.
+func (s *session) ended(ctx context.Context) bool {
+	if s.revoked.Load() {
+		return true
+	}
+	_, err := s.link.Load().Identity(ctx)
+	return errors.Is(err, uplink.ErrRevoked) || errors.Is(err, uplink.ErrUnknownKey)
+}
+
+// redeem fills in what the authority says of the vehicle.
+func (d *Daemon) redeem(ctx context.Context, token uplink.Token, e *keystore.Enrolment) error {
+	addresses := d.settings.Load().Authority
+	if len(addresses) == 0 {
+		addresses = token.Addresses
+	}
+	authority, err := uplink.NewClient(uplink.Config{Addresses: addresses, Authority: token.Authority, Key: e.Key, Dial: d.dial})
+	if err != nil {
+		return refuse(client.BadRequest, "%v", err)
+	}
+	defer authority.Close()
+	enrolment, err := authority.Enroll(ctx, token.Secret)
+	// A script may have started aad a moment ago.
+	for wait := 50 * time.Millisecond; errors.Is(err, syscall.ECONNREFUSED) && wait < 2*time.Second && sleep(ctx, wait, nil); wait *= 2 {
+		enrolment, err = authority.Enroll(ctx, token.Secret)
+	}
+	var identity []byte
+	if err == nil {
+		identity, err = authority.Identity(ctx)
+	}
+	if err == nil {
+		e.Name, e.Generation = enrolment.Name, enrolment.Generation
+		e.Identity, err = pseudonym.ParseIdentity(identity)
+	}
+	switch {
+	case errors.Is(err, uplink.ErrUnreachable):
+		return refuse(client.NotReady, "%v; check that aad is running there, then repeat with the same token", err)
+	case err != nil:
+		return refuse(client.Forbidden, "%v", err)
+	case !slices.Equal(e.Identity.Authority(), token.Authority):
+		return refuse(client.Failed, "the authority's blacklist key is not the key in the token")
+	}
+	return nil
+}
+
+// replaceSession stores an enrolment and returns its session, not yet started. If
+// storing fails, the session is that of whichever enrolment the keystore now has,
+// or else a new one of the old enrolment. If that cannot be read, the daemon is
+// left with none, and its status says why.
+func (d *Daemon) replaceSession(old *session, e keystore.Enrolment) (*session, error) {
+	if old != nil {
+		old.stop()
+		old.reports.close()
+	}
+	unit, enrolErr := d.store.Enrol(e)
+	if enrolErr != nil {
+		unit, _ = d.store.Unit()
+	}
+	if unit == nil && old == nil {
+		return nil, enrolErr
+	} else if unit == nil {
+		unit = old.unit
+	}
+	if old == nil && d.running == nil && d.unreadable.Load() == nil {
+		// No run has accepted anything, so the first need not be wary. Without
+		// the note it only ignores frames for a few seconds.
+		_ = d.store.SetNote(replayNote, []byte("[]"))
+	}
+	if old != nil && !old.unit.Key.Equal(unit.Key) {
+		old.abandonSeats()
+	}
+	s, err := newSession(d, unit)
+	if err != nil {
+		s = nil
+		d.unreadable.Store(new(fmt.Errorf("cannot read the enrolment's files: %w; mend that, then restart obud or repeat `obud enroll`", err)))
+	}
+
+	d.receiving.Lock()
+	defer d.receiving.Unlock()
+	if old != nil {
+		d.restart.spent = old.verifier.Spent()
+	}
+	if s != nil {
+		d.restart.arm(s)
+	}
+	d.session.Store(s)
+	return s, errors.Join(enrolErr, err)
+}
+
+func (d *Daemon) resume(s *session) {
+	if d.running != nil {
+		s.start(d.running)
+	}
+}
+
+// Close releases a Daemon that has only enrolled. Run needs no Close.
+func (d *Daemon) Close() { d.session.Load().stop() }
+
+// provision does in the foreground what the session's loops would do in time.
+func (s *session) provision(ctx context.Context, progress func(done, total int)) error {
+	err := s.synchronise(ctx)
+	for more := true; more && err == nil; {
+		more, err = s.fetchBlacklist(ctx, 0)
+	}
+	if err != nil {
+		return err
+	}
+	return s.topUp(ctx, progress)
+}

@@ -1,0 +1,44 @@
+package radioconfig
+
+import (
+	"strings"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/v2vauth/obud/radio"
+	"github.com/v2vauth/obud/radio/udp"
+)
+
+func init() { register("udp", decodeUDP) }
+
+type udpSettings struct{ config udp.Config }
+
+// decodeUDP validates after each attribute, so that a fault is laid at the right line.
+func decodeUDP(b *block) settings {
+	var c udp.Config
+	validate := func(name string) {
+		if len(b.failed) == 0 {
+			b.fail(name, c.Validate())
+		}
+	}
+	c.Listen = parsed(b, "listen", c.Listen, parseAddrPort)
+	validate("listen")
+	c.Group = parsed(b, "group", c.Group, parseAddrPort)
+	validate("group")
+	for _, text := range b.list("peers") {
+		peer, err := parseAddrPort(strings.TrimSpace(text))
+		b.fail("peers", err)
+		c.Peers = append(c.Peers, peer)
+	}
+	validate("peers")
+	c.Interface = b.text("interface", "")
+	validate("interface")
+	return udpSettings{c}
+}
+
+func (s udpSettings) check() error { return s.config.Check() }
+
+func (s udpSettings) open(log hclog.Logger) (radio.Radio, error) {
+	s.config.Log = log
+	return udp.Open(s.config)
+}

@@ -1,0 +1,88 @@
+package daemon
+
+import (
+	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/frame"
+	"github.com/v2vauth/obud/pseudonym"
+	"github.com/v2vauth/obud/radio"
+)
+
+// receiveLoop returns when the radio is closed. Nothing in it waits for an
+// application, the authority or a write to disk.
+func (d *Daemon) receiveLoop() error {
+	buf := make([]byte, radio.MaxWSM)
+	for {
+		r, err := d.radio.Receive(buf)
+		if err != nil {
+			return err
+		}
+		d.receivePulse.beat()
+		d.receive(buf[:r.Len], r)
+		d.receivePulse.beat()
+	}
+}
+
+func (d *Daemon) receive(wsm []byte, r radio.Reception) {
+	d.receiving.Lock()
+	defer d.receiving.Unlock()
+	d.counts.received.Add(1)
+	s := d.session.Load()
+	f, reason := s.open(wsm)
+	switch {
+	case reason != pseudonym.Accepted:
+		d.counts.dropped[reason].Add(1)
+		d.dropped(s, &f, reason, wsm, r)
+	case f.PSID == ControlPSID:
+		s.control(&f, wsm, r)
+	default:
+		d.deliver(&f, client.Message{PSID: uint32(f.PSID), Payload: f.Payload}, wsm, r)
+	}
+}
+
+// open verifies a WSM, as far as the session, which may be nil, and the clock allow.
+func (s *session) open(wsm []byte) (frame.Frame, pseudonym.Reason) {
+	if s == nil {
+		return frame.Open(nil, wsm, 0)
+	}
+	if now, ok := s.now(); ok {
+		s.restart.cover(s, now)
+		return frame.Open(s.verifier, wsm, pseudonym.TickAt(now.Time))
+	}
+	f, reason := frame.Open(nil, wsm, 0)
+	if reason == pseudonym.NoKeys {
+		reason = frame.NoClock
+	}
+	return f, reason
+}
+
+func (d *Daemon) dropped(s *session, f *frame.Frame, reason pseudonym.Reason, wsm []byte, r radio.Reception) {
+	switch reason {
+	case pseudonym.Replay, pseudonym.BadTags, pseudonym.BadLegendre:
+		s.reportAutomatically(f, reason)
+	case pseudonym.Unsealed, frame.Signed:
+		if f.Data != nil || reason == pseudonym.Unsealed {
+			d.offer(client.Event{Message: client.Message{PSID: uint32(f.PSID), Payload: f.Data, Envelope: f.Envelope.String()}}, wsm, r)
+		}
+	}
+}
+
+// deliver hands applications the message m that a verified frame carried.
+func (d *Daemon) deliver(f *frame.Frame, m client.Message, wsm []byte, r radio.Reception) {
+	id := messageIDOf(&f.Eno)
+	d.recent.remember(id, f.PSID, f.Data)
+	m.ID, m.Verified = id.String(), true
+	d.offer(client.Event{Time: f.Tick.Time(), Message: m}, wsm, r)
+	d.counts.delivered.Add(1)
+}
+
+// offer publishes a message that is still in the receive buffer.
+func (d *Daemon) offer(e client.Event, wsm []byte, r radio.Reception) {
+	e.Type, e.Frame = client.MessageEvent, wsm
+	if e.Payload == nil {
+		e.Payload = []byte{}
+	}
+	if r.HasRSSI {
+		e.RSSI = new(r.RSSI)
+	}
+	d.listeners.publish(&e)
+}

@@ -1,0 +1,44 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/clock"
+	"github.com/v2vauth/obud/internal/daemon"
+	"github.com/v2vauth/obud/internal/daemon/config"
+	"github.com/v2vauth/obud/internal/uplink"
+	"github.com/v2vauth/obud/keystore"
+)
+
+// Enroll redeems a token into the configured keystore: directly, or through the
+// daemon if that has the keystore open.
+func Enroll(ctx context.Context, cfg config.Config, r client.EnrollRequest, progress func(done, total int)) (client.Enrolment, error) {
+	if _, err := uplink.ParseToken(r.Token); err != nil {
+		return client.Enrolment{}, err
+	}
+	store, err := keystore.Open(cfg.Keystore)
+	if errors.Is(err, keystore.ErrLocked) {
+		running := client.New(cfg.Socket)
+		defer running.Close()
+		enrolment, callErr := running.Enroll(ctx, r)
+		if _, refused := errors.AsType[*client.Error](callErr); callErr != nil && !refused {
+			callErr = fmt.Errorf("%w (%w)", err, callErr)
+		}
+		return enrolment, callErr
+	}
+	if err != nil {
+		return client.Enrolment{}, err
+	}
+	defer store.Close()
+	daemon, err := daemon.New(daemon.Options{Store: store, Clock: clock.New(clock.Config{}), Log: hclog.NewNullLogger(), Settings: cfg.Settings})
+	if err != nil {
+		return client.Enrolment{}, err
+	}
+	defer daemon.Close()
+	return daemon.Enroll(ctx, r, progress)
+}

@@ -1,0 +1,146 @@
+// Package service runs the daemon as a process: it opens what the configuration
+// names, joins the parts, reloads them, and answers to systemd.
+package service
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"sync/atomic"
+
+	"github.com/hashicorp/go-hclog"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/clock"
+	"github.com/v2vauth/obud/internal/daemon"
+	"github.com/v2vauth/obud/internal/daemon/api"
+	"github.com/v2vauth/obud/internal/daemon/config"
+	"github.com/v2vauth/obud/internal/daemon/forwarddoor"
+	"github.com/v2vauth/obud/internal/daemon/metrics"
+	"github.com/v2vauth/obud/internal/version"
+	"github.com/v2vauth/obud/keystore"
+)
+
+// A process is a daemon with all that surrounds it.
+type process struct {
+	path    string
+	started config.Config // as it was at the start
+	log     hclog.Logger
+
+	daemon  *daemon.Daemon
+	bridge  *forwarddoor.Bridge
+	sources sources
+	// unapplied says how the file differs from what runs, if it does.
+	unapplied atomic.Pointer[string]
+}
+
+// Run runs the daemon that a file configures, until ctx ends. It reads the file
+// again at each signal on reload.
+func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Signal) error {
+	cfg, err := config.Load(path)
+	if err != nil {
+		return err
+	}
+	log := cfg.Logger(logTo)
+
+	// The keystore's lock comes first, so that a second daemon disturbs nothing.
+	store, err := keystore.Open(cfg.Keystore)
+	if err != nil {
+		return err
+	}
+	defer store.Close()
+	socket, err := api.Listen(cfg.Socket, cfg.SocketGroup)
+	if err != nil {
+		return err
+	}
+	defer socket.Close()
+	var metricsPort net.Listener
+	if cfg.MetricsListen != "" {
+		if metricsPort, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.MetricsListen); err != nil {
+			return fmt.Errorf("metrics_listen: %w; stop the program that has the port, or choose a free one of this machine's", err)
+		}
+		defer metricsPort.Close()
+	}
+	radio, err := cfg.Radio.Open(log.Named("radio"))
+	if err != nil {
+		return err
+	}
+	clk := clock.New(clock.Config{})
+	daemon, err := daemon.New(daemon.Options{Store: store, Radio: radio, Clock: clk, Log: log, Settings: cfg.Settings})
+	if err != nil {
+		radio.Close()
+		return err
+	}
+	p := &process{
+		path: path, started: cfg, log: log, daemon: daemon,
+		bridge: forwarddoor.New(daemon, log.Named("immediate_forward")), sources: sources{clock: clk, log: log.Named("clock")},
+	}
+	if err := p.bridge.Configure(cfg.ImmediateForward); err != nil {
+		radio.Close()
+		daemon.Close()
+		return err
+	}
+	defer p.bridge.Close()
+
+	log.Info("running", "version", version.String(), "radio", cfg.Radio.Kind(), "socket", cfg.Socket)
+	if err := p.serve(ctx, socket, metricsPort, reload); err != nil {
+		return err
+	}
+	log.Info("stopped")
+	return nil
+}
+
+// serve returns when every part has stopped. metricsPort may be nil.
+func (p *process) serve(ctx context.Context, socket, metricsPort net.Listener, reload <-chan os.Signal) error {
+	group, ctx := errgroup.WithContext(ctx)
+	p.sources.use(p.started.Clock)
+	defer func() { p.sources.stop() }() // a reload replaces it
+	systemd := newSupervisor(p.log, p.daemon.Alive, p.status)
+	m := metrics.Monitor{Status: p.status, Stuck: systemd.stuck.Load}
+
+	group.Go(func() error { return p.daemon.Run(ctx) })
+	// Meanwhile callers wait in the sockets' queues, and are not told "ready" by a
+	// daemon that may yet fail to start.
+	select {
+	case <-p.daemon.Started():
+	case <-ctx.Done():
+		return group.Wait()
+	}
+	group.Go(func() error { return api.ServeMonitored(ctx, socket, p.daemon, m, p.log.Named("api")) })
+	if metricsPort != nil {
+		p.log.Info("serving metrics", "address", metricsPort.Addr().String())
+		group.Go(func() error { return m.Serve(ctx, metricsPort, p.log.Named("metrics")) })
+	}
+
+	// The watchdog has a goroutine of its own, since a reload waits for any
+	// enrolment that is under way.
+	systemd.ready()
+	group.Go(func() error {
+		systemd.watch(ctx)
+		return nil
+	})
+	for {
+		select {
+		case <-reload:
+			systemd.reloading()
+			p.reload()
+			systemd.ready()
+		case <-ctx.Done():
+			systemd.stopping()
+			return group.Wait()
+		}
+	}
+}
+
+// status is the daemon's, with what only the process knows.
+func (p *process) status() client.Status {
+	status := p.daemon.Status()
+	status.ImmediateForward = p.bridge.Status()
+	if warning := p.unapplied.Load(); warning != nil {
+		status.Warnings = append(status.Warnings, *warning)
+	}
+	return status
+}

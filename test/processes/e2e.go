@@ -1,0 +1,124 @@
+// Package processes runs aad and obud as separate processes, for tests. Each authority
+// has ports and a radio channel of its own, on loopback. Every method fails the
+// test when something goes wrong, and every process ends with the test.
+package processes
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
+)
+
+// Patience only ends a test that has already failed.
+const Patience = time.Minute
+
+var programs struct {
+	dir   string // set while Main runs
+	built sync.Once
+	err   error
+}
+
+// Main runs a package's tests, and then removes the programs that they built and
+// stops their PostgreSQL. Call it from TestMain.
+func Main(m *testing.M) int {
+	dir, err := os.MkdirTemp("", "obud-e2e-")
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return 1
+	}
+	defer os.RemoveAll(dir)
+	programs.dir = dir
+	return pgtest.Main(m)
+}
+
+// Program returns the path of "obud" or "aad", built from this tree once a run.
+func Program(tb testing.TB, name string) string {
+	tb.Helper()
+	if programs.dir == "" {
+		tb.Fatal("TestMain must call e2e.Main")
+	}
+	tool, root := testutil.NeedTool(tb, "go"), testutil.Root(tb)
+	programs.built.Do(func() { programs.err = build(tool, root) })
+	if programs.err != nil {
+		tb.Fatal(programs.err)
+	}
+	return filepath.Join(programs.dir, name)
+}
+
+func build(tool, root string) error {
+	// go test keeps a result until a file that the test itself looked at changes.
+	err := filepath.WalkDir(root, func(path string, d fs.DirEntry, err error) error {
+		if err == nil && d.IsDir() && path != root && strings.HasPrefix(d.Name(), ".") {
+			return fs.SkipDir
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	cmd := exec.Command(tool, "build", "-buildvcs=false", "-ldflags=-w", "-o", programs.dir, "./cmd/obud", "./cmd/aad")
+	cmd.Dir = root
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("go build: %w\n%s", err, out)
+	}
+	return nil
+}
+
+// ShortDir is tb.TempDir, with a path short enough for a socket.
+func ShortDir(tb testing.TB) string {
+	tb.Helper()
+	dir, err := os.MkdirTemp("/tmp", "e2e-")
+	check(tb, err)
+	tb.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
+// Await polls until done is true.
+func Await(tb testing.TB, what string, done func() bool) {
+	tb.Helper()
+	if !poll(done) {
+		tb.Fatalf("waited %v for %s", Patience, what)
+	}
+}
+
+func poll(done func() bool) bool {
+	deadline := time.Now().Add(Patience)
+	for pause := time.Millisecond; !done(); pause = min(pause+pause/2, 50*time.Millisecond) {
+		if time.Now().After(deadline) {
+			return false
+		}
+		time.Sleep(pause)
+	}
+	return true
+}
+
+// Lines decodes what a command printed under --json.
+func Lines[T any](tb testing.TB, out []byte) (all []T) {
+	tb.Helper()
+	for line := range bytes.Lines(out) {
+		var value T
+		if err := json.Unmarshal(line, &value); err != nil {
+			tb.Fatalf("%v: %s", err, line)
+		}
+		all = append(all, value)
+	}
+	return all
+}
+
+func check(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
