@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// Enroll binds the client's key to the vehicle that the token was made for.
+// Enroll binds the client's key to the vehicle that the enrolment token was made for.
 // Repeating it with the same key and token is safe, so save the key first.
 func (c *Client) Enroll(ctx context.Context, secret Secret) (Enrolment, error) {
 	var e Enrolment
@@ -63,7 +63,7 @@ func (c *Client) Blacklist(ctx context.Context, after Cursor, wait time.Duration
 	return page, err
 }
 
-// Report hands in a report. After nil the authority has it on disk; repeating it
+// Report uploads a report. After nil the authority has it on disk; repeating it
 // is safe. After ErrBadRequest or ErrTooLarge, repeating it is of no use.
 func (c *Client) Report(ctx context.Context, r Report) error {
 	body, err := r.MarshalBinary()

@@ -103,7 +103,7 @@ func (c *Client) dial(ctx context.Context, network, address string) (net.Conn, e
 
 func (c *Client) silence() error { return fmt.Errorf("no answer for %v", c.config.Patience) }
 
-// request is one call. It must be safe to repeat, for fail-over does so.
+// request is one call. It must be safe to repeat, because fail-over repeats it.
 type request struct {
 	method  string
 	target  string // path and query
@@ -119,7 +119,7 @@ func (c *Client) call(ctx context.Context, r request) error {
 	defer cancel()
 	defer context.AfterFunc(c.open, cancel)()
 
-	failed := ErrUnreachable
+	failed, separator := ErrUnreachable, ""
 	first, n := int(c.current.Load()), len(c.config.Addresses)
 	for i := 0; i < n && c.open.Err() == nil; i++ {
 		index := (first + i) % n
@@ -136,11 +136,8 @@ func (c *Client) call(ctx context.Context, r request) error {
 		// a caller whose deadline ends here should start elsewhere next time.
 		c.transport.CloseIdleConnections()
 		c.current.CompareAndSwap(int32(index), int32((index+1)%n))
-		if i == 0 {
-			failed = fmt.Errorf("%w at %s: %w", failed, address, err)
-		} else {
-			failed = fmt.Errorf("%w; at %s: %w", failed, address, err)
-		}
+		failed = fmt.Errorf("%w%s at %s: %w", failed, separator, address, err)
+		separator = ";"
 		if ctx.Err() != nil {
 			break
 		}
@@ -190,7 +187,7 @@ func (c *Client) attempt(ctx context.Context, address string, r request) error {
 	return nil
 }
 
-// watched puts off a timer at each read, so that a slow link is not taken for a dead one.
+// watched restarts a timer at each read, so that a slow uplink is not taken for a dead one.
 type watched struct {
 	io.Reader
 	timer    *time.Timer

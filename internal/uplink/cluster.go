@@ -67,9 +67,9 @@ func ClusterName(typed string) (string, error) {
 // ClusterTerms are set by a cluster's first founder. In a request, zero means the
 // cluster's own value, or the default for a new one.
 type ClusterTerms struct {
-	Founders   int `json:"founders,omitzero"`  // e
-	Threshold  int `json:"threshold,omitzero"` // w
-	Steps      int `json:"steps,omitzero"`     // l
+	Founders   int `json:"founders,omitzero"`  // vehicles needed to form it (the paper's e)
+	Threshold  int `json:"threshold,omitzero"` // members needed to make a cluster token (w)
+	Steps      int `json:"steps,omitzero"`     // its lifetime (l)
 	MaxMembers int `json:"max_members,omitzero"`
 }
 
@@ -106,8 +106,8 @@ func (t ClusterTerms) WithDefaults() (ClusterTerms, error) {
 	return t, nil
 }
 
-// ClusterRequest asks to form or join a cluster. A cfm is a message that the
-// vehicle has sealed over it.
+// ClusterRequest asks to form or join a cluster. The vehicle sends it as the
+// payload of a sealed frame, the cfm (cluster formation message).
 type ClusterRequest struct {
 	Name       string `json:"name"`
 	Invitation string `json:"invitation,omitzero"`
@@ -134,7 +134,8 @@ func ParseClusterRequest(path string, payload []byte) (r ClusterRequest, err err
 }
 
 func (r *ClusterRequest) clean() (err error) {
-	if r.Invitation = strings.TrimSpace(r.Invitation); len(r.Invitation) > MaxInvitation {
+	r.Invitation = strings.TrimSpace(r.Invitation)
+	if len(r.Invitation) > MaxInvitation {
 		return ErrBadRequest.Saying("the invitation code has %d bytes; shorten it to %d", len(r.Invitation), MaxInvitation)
 	}
 	r.Name, err = ClusterName(r.Name)
@@ -155,7 +156,7 @@ type Cluster struct {
 // Membership is what a member knows of its cluster.
 type Membership struct {
 	Cluster
-	// Seat names this vehicle's time in this cluster. It is new after a leave and a join.
+	// Seat identifies this membership. A vehicle that leaves and joins again gets a new one.
 	Seat    string `json:"seat"`
 	ID      string `json:"id,omitzero"`
 	Founder bool   `json:"founder"`

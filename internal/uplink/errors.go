@@ -17,19 +17,19 @@ type Error struct {
 	Status     int           `json:"-"`
 	Code       string        `json:"code"`
 	Message    string        `json:"message"`
-	RetryAfter time.Duration `json:"-"` // how long to stay away; zero if not said
+	RetryAfter time.Duration `json:"-"` // how long to wait before retrying; zero if not given
 }
 
 // The refusals.
 var (
 	ErrBadRequest   = &Error{Status: 400, Code: "bad_request", Message: "the authority cannot read the request"}
-	ErrUnknownKey   = &Error{Status: 403, Code: "unknown_key", Message: "the authority does not know this vehicle; enrol it with a new token"}
-	ErrRevoked      = &Error{Status: 403, Code: "revoked", Message: "this vehicle is revoked; the operator can give it a new token with `aad vehicle rejoin`"}
-	ErrTokenUnknown = &Error{Status: 403, Code: "token_unknown", Message: "the authority does not know this token, or has replaced it; the operator can issue another with `aad vehicle token`"}
-	ErrTokenExpired = &Error{Status: 403, Code: "token_expired", Message: "this token has expired; the operator can issue another with `aad vehicle token`"}
+	ErrUnknownKey   = &Error{Status: 403, Code: "unknown_key", Message: "the authority does not know this vehicle; enrol it with a new enrolment token"}
+	ErrRevoked      = &Error{Status: 403, Code: "revoked", Message: "this vehicle is revoked; the operator can give it a new enrolment token with `aad vehicle rejoin`"}
+	ErrTokenUnknown = &Error{Status: 403, Code: "token_unknown", Message: "the authority does not know this enrolment token, or has replaced it; the operator can issue another with `aad vehicle token`"}
+	ErrTokenExpired = &Error{Status: 403, Code: "token_expired", Message: "this enrolment token has expired; the operator can issue another with `aad vehicle token`"}
 	ErrNotFound     = &Error{Status: 404, Code: "not_found", Message: "the authority has no such route; it may need an upgrade"}
-	ErrTokenUsed    = &Error{Status: 409, Code: "token_used", Message: "another unit has already used this token; if that is a surprise, the operator should revoke the vehicle and rejoin it"}
-	ErrKeyInUse     = &Error{Status: 409, Code: "key_in_use", Message: "this unit's key is already enrolled; each token needs a new key"}
+	ErrTokenUsed    = &Error{Status: 409, Code: "token_used", Message: "another unit has already used this enrolment token; if that is a surprise, the operator should revoke the vehicle and rejoin it"}
+	ErrKeyInUse     = &Error{Status: 409, Code: "key_in_use", Message: "this unit's key is already enrolled; each enrolment token needs a new key"}
 	ErrTooLarge     = &Error{Status: 413, Code: "too_large", Message: "the request is too large"}
 	ErrRateLimited  = &Error{Status: 429, Code: "rate_limited", Message: "too many requests to the authority; try again later"}
 	ErrUnavailable  = &Error{Status: 503, Code: "unavailable", Message: "the authority cannot serve the request now; its log says why"}
@@ -55,7 +55,7 @@ func (e Error) Saying(format string, args ...any) *Error {
 	return &e
 }
 
-// After returns a copy of e that asks the vehicle to stay away for d.
+// After returns a copy of e that asks the vehicle to wait d before it retries.
 func (e Error) After(d time.Duration) *Error {
 	e.RetryAfter = d
 	return &e
@@ -71,7 +71,7 @@ func (e *Error) Write(w http.ResponseWriter) {
 	_ = json.NewEncoder(w).Encode(e) // fails only if the vehicle has gone
 }
 
-// RetryAfter returns how long the authority asked the vehicle to stay away, or zero.
+// RetryAfter returns how long the authority asked the vehicle to wait before it retries, or zero.
 func RetryAfter(err error) time.Duration {
 	if refusal, ok := errors.AsType[*Error](err); ok {
 		return refusal.RetryAfter

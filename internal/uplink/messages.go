@@ -37,7 +37,7 @@ const reportHeaderLen = 7
 
 var errMalformed = errors.New("malformed message")
 
-// Enrolment is the answer to a token.
+// Enrolment is the answer to an enrolment token.
 type Enrolment struct {
 	Name       string `json:"name"` // what the operator calls the vehicle
 	Generation uint32 `json:"generation"`
@@ -92,9 +92,9 @@ func (c *Credentials) UnmarshalBinary(b []byte) error {
 }
 
 // Cursor is a place in the blacklist; the zero Cursor is its start. Vehicles
-// keep it and hand it back, and never look inside. It names a revocation and not
-// only a count, so an authority restored from a backup knows one from the history
-// that it has lost.
+// keep it and hand it back, and never look inside. It holds a revocation's number
+// and random mark, so that an authority restored from a backup recognises a cursor
+// that was issued after the backup.
 type Cursor [16]byte
 
 // MarshalText implements encoding.TextMarshaler.
@@ -136,7 +136,7 @@ func (l *Blacklist) UnmarshalBinary(b []byte) error {
 	return err
 }
 
-// Report is a frame that a vehicle complains of.
+// Report is a misbehaviour report about one received frame.
 type Report struct {
 	PSID      uint32
 	Data      []byte // what the frame's envelope held: payload and trailer

@@ -19,7 +19,7 @@ import (
 	"unicode"
 )
 
-// MaxAddresses is how many addresses a token can hold.
+// MaxAddresses is how many addresses an enrolment token can hold.
 const MaxAddresses = 8
 
 const (
@@ -39,7 +39,7 @@ var (
 	errTokenDamaged = errors.New("the enrolment token has a wrong or extra character; copy it again")
 )
 
-// Secret is the part of a token that proves the right to enrol.
+// Secret is the part of an enrolment token that proves the right to enrol.
 type Secret [16]byte
 
 // NewSecret draws a Secret.
@@ -52,7 +52,7 @@ func NewSecret() Secret {
 // Format keeps the secret out of anything that fmt prints.
 func (Secret) Format(f fmt.State, _ rune) { fmt.Fprint(f, "[secret]") }
 
-// Token is all that a vehicle needs for its first contact.
+// Token is an enrolment token: all that a vehicle needs for its first contact.
 type Token struct {
 	Addresses []string // host:port of each replica
 	Authority ed25519.PublicKey
@@ -72,7 +72,7 @@ func (t Token) Encode() string {
 	return "obud" + tokenVersion + "_" + tokenEncoding.EncodeToString(b)
 }
 
-// ParseToken reads a token. It ignores case, quotes around the token and white
+// ParseToken reads an enrolment token. It ignores case, quotes around the token and white
 // space anywhere, since mail and terminals fold long words. No error quotes the
 // input.
 func ParseToken(s string) (Token, error) {
@@ -98,7 +98,7 @@ func ParseToken(s string) (Token, error) {
 
 // tokenBytes returns what lies between a token's length and its checksum.
 func tokenBytes(s string) ([]byte, error) {
-	notToken := errors.New("this is not an enrolment token; a token starts with obud1_ and comes from `aad vehicle add`")
+	notToken := errors.New("this is not an enrolment token; one starts with obud1_ and comes from `aad vehicle add`")
 	if len(s) > maxTokenLen {
 		return nil, notToken
 	}
