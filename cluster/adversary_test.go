@@ -5,6 +5,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // pointOf evaluates a member's share at any step, as a modified unit could.
@@ -57,7 +59,7 @@ func TestOutsiderSeesOnlyNoise(t *testing.T) {
 
 	other := w.charter
 	other.ID[0]++
-	outsider := must(NewMember(testConfig(1), must(must(testDealer().Deal(other, 0, other.First)).Grant(1, tickAt(epoch)))))
+	outsider := testutil.Must(NewMember(testConfig(1), testutil.Must(testutil.Must(testDealer().Deal(other, 0, other.First)).Grant(1, tickAt(epoch)))))
 	seen, values := map[[6]byte]bool{}, [minBody]map[byte]bool{}
 	for _, f := range w.air {
 		if _, outcome := outsider.Receive(f.at, f.stamp, f.body); outcome != Foreign {
@@ -169,7 +171,7 @@ func TestLateJoinersReadNothingOld(t *testing.T) {
 func TestAskingTwiceGivesNoSecondShare(t *testing.T) {
 	c := testCharter(3, 10, defaultStep)
 	grant := func(vehicle uint32, after time.Duration) *Grant {
-		return must(must(testDealer().Deal(c, 0, c.First)).Grant(vehicle, tickAt(epoch.Add(after))))
+		return testutil.Must(testutil.Must(testDealer().Deal(c, 0, c.First)).Grant(vehicle, tickAt(epoch.Add(after))))
 	}
 	first, second := grant(7, 0), grant(7, 35*time.Second)
 	if first.x != second.x || !slices.Equal(first.share, second.share) {
@@ -271,7 +273,7 @@ func TestEveryBitOfABodyIsBound(t *testing.T) {
 	w := newWorld(t, 5, testCharter(3, 3, defaultStep), 3)
 	w.run(time.Second)
 	stamp := w.stamp(w.nodes[0])
-	body := must(w.nodes[0].Seal(stamp, testPSID, []byte("hello")))
+	body := testutil.Must(w.nodes[0].Seal(stamp, testPSID, []byte("hello")))
 	for bit := range 8 * len(body) {
 		altered := bytes.Clone(body)
 		altered[bit/8] ^= 1 << (bit % 8)

@@ -5,14 +5,16 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // sampleMember holds two deals and a notice of dissolution.
 func sampleMember() *Member {
 	c := testCharter(2, 3, time.Second)
-	m := must(NewMember(testConfig(1), must(must(testDealer().Deal(c, 0, c.First)).Grant(1, tickAt(epoch)))))
-	if m.Install(must(must(testDealer().Deal(c, 1, c.First+1)).Grant(1, tickAt(epoch)))) != nil ||
-		!must(m.Notify(testDealer().Dissolve(c.ID, c.First+2))) {
+	m := testutil.Must(NewMember(testConfig(1), testutil.Must(testutil.Must(testDealer().Deal(c, 0, c.First)).Grant(1, tickAt(epoch)))))
+	if m.Install(testutil.Must(testutil.Must(testDealer().Deal(c, 1, c.First+1)).Grant(1, tickAt(epoch)))) != nil ||
+		!testutil.Must(m.Notify(testDealer().Dissolve(c.ID, c.First+2))) {
 		panic("the sample is refused")
 	}
 	return m
@@ -24,9 +26,9 @@ func TestStoredFormats(t *testing.T) {
 		data  []byte
 		parse func([]byte) error
 	}{
-		"grant":      {must(m.deals[0].MarshalBinary()), new(Grant).UnmarshalBinary},
-		"notice":     {must(m.ending.MarshalBinary()), new(Notice).UnmarshalBinary},
-		"membership": {must(m.MarshalBinary()), func(b []byte) error { _, err := ParseMember(testConfig(1), b); return err }},
+		"grant":      {testutil.Must(m.deals[0].MarshalBinary()), new(Grant).UnmarshalBinary},
+		"notice":     {testutil.Must(m.ending.MarshalBinary()), new(Notice).UnmarshalBinary},
+		"membership": {testutil.Must(m.MarshalBinary()), func(b []byte) error { _, err := ParseMember(testConfig(1), b); return err }},
 	} {
 		if err := tc.parse(tc.data); err != nil {
 			t.Errorf("%s: %v", name, err)
@@ -44,8 +46,8 @@ func TestStoredFormats(t *testing.T) {
 			t.Errorf("%s of a newer version: %v", name, err)
 		}
 	}
-	restored := must(ParseMember(testConfig(1), must(m.MarshalBinary())))
-	if !bytes.Equal(must(restored.MarshalBinary()), must(m.MarshalBinary())) || restored.Status(epoch) != m.Status(epoch) {
+	restored := testutil.Must(ParseMember(testConfig(1), testutil.Must(m.MarshalBinary())))
+	if !bytes.Equal(testutil.Must(restored.MarshalBinary()), testutil.Must(m.MarshalBinary())) || restored.Status(epoch) != m.Status(epoch) {
 		t.Error("a restored member differs")
 	}
 }
@@ -67,17 +69,17 @@ func TestBadChartersAreRefused(t *testing.T) {
 }
 
 func FuzzGrant(f *testing.F) {
-	f.Add(must(sampleMember().deals[1].MarshalBinary()))
+	f.Add(testutil.Must(sampleMember().deals[1].MarshalBinary()))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var g Grant
-		if g.UnmarshalBinary(data) == nil && !bytes.Equal(must(g.MarshalBinary()), data) {
+		if g.UnmarshalBinary(data) == nil && !bytes.Equal(testutil.Must(g.MarshalBinary()), data) {
 			t.Error("two encodings of one grant")
 		}
 	})
 }
 
 func FuzzMember(f *testing.F) {
-	f.Add(must(sampleMember().MarshalBinary()))
+	f.Add(testutil.Must(sampleMember().MarshalBinary()))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		m, err := ParseMember(testConfig(1), data)
 		if err != nil {
@@ -88,7 +90,7 @@ func FuzzMember(f *testing.F) {
 			m.Next()
 			m.Status(now)
 		}
-		if _, err := ParseMember(testConfig(1), must(m.MarshalBinary())); err != nil {
+		if _, err := ParseMember(testConfig(1), testutil.Must(m.MarshalBinary())); err != nil {
 			t.Error(err)
 		}
 	})
@@ -97,15 +99,15 @@ func FuzzMember(f *testing.F) {
 // FuzzReceive gives the fuzzer a member's keys, so that it reaches past the encryption.
 func FuzzReceive(f *testing.F) {
 	c := testCharter(2, 3, defaultStep)
-	deal := must(testDealer().Deal(c, 0, c.First))
-	own, other := must(deal.Grant(1, tickAt(epoch))), must(deal.Grant(2, tickAt(epoch)))
+	deal := testutil.Must(testDealer().Deal(c, 0, c.First))
+	own, other := testutil.Must(deal.Grant(1, tickAt(epoch))), testutil.Must(deal.Grant(2, tickAt(epoch)))
 	offer := control{step: c.First, point: pointOf(other, c.First), xuth: other.steps[0].xuth}.bytes()
 	for k := range kinds {
 		f.Add(byte(k), k%2 == 0, offer)
 	}
 	f.Add(byte(kindNotice), true, testDealer().Dissolve(c.ID, c.First+1).padded())
 	f.Fuzz(func(t *testing.T, k byte, holds bool, plaintext []byte) {
-		m, stamp, token := must(NewMember(testConfig(1), own)), Stamp{Tick: tickAt(epoch)}, key{}
+		m, stamp, token := testutil.Must(NewMember(testConfig(1), own)), Stamp{Tick: tickAt(epoch)}, key{}
 		if holds {
 			m.Receive(epoch, stamp, sealBody(kindOffer, own.tickKey, key{}, stamp, offer))
 		}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 const defaultStep = 10 * time.Second
@@ -198,7 +200,7 @@ func TestRedealIsSeamlessAndStopsThoseWithoutIt(t *testing.T) {
 		}
 
 		t.Log("a restart does not bring the old deal back")
-		uncovered.Member = must(ParseMember(testConfig(seed), must(uncovered.MarshalBinary())))
+		uncovered.Member = testutil.Must(ParseMember(testConfig(seed), testutil.Must(uncovered.MarshalBinary())))
 		w.expect(NeedsDeal, uncovered)
 		w.install(uncovered)
 		w.run(time.Second)
@@ -226,7 +228,7 @@ func TestRestoredMemberAsksAgain(t *testing.T) {
 	w := newWorld(t, 7, testCharter(3, 10, defaultStep), 3)
 	w.run(25 * time.Second)
 	n := w.nodes[0]
-	n.Member, n.wake = must(ParseMember(testConfig(1), must(n.MarshalBinary()))), w.now
+	n.Member, n.wake = testutil.Must(ParseMember(testConfig(1), testutil.Must(n.MarshalBinary()))), w.now
 	w.expect(NeedsMembers, n)
 	w.run(time.Second)
 	w.exchange(w.nodes...)
@@ -254,19 +256,19 @@ func TestMissingCredentialsAreNamed(t *testing.T) {
 
 func BenchmarkDealAndGrant(b *testing.B) {
 	c := testCharter(3, 360, defaultStep)
-	deal := must(testDealer().Deal(c, 0, c.First))
+	deal := testutil.Must(testDealer().Deal(c, 0, c.First))
 	b.Run("deal", func(b *testing.B) {
 		for b.Loop() {
-			must(testDealer().Deal(c, 0, c.First))
+			testutil.Must(testDealer().Deal(c, 0, c.First))
 		}
 	})
 	b.Run("grant", func(b *testing.B) {
 		for b.Loop() {
-			b.ReportMetric(float64(len(must(must(deal.Grant(1, tickAt(epoch))).MarshalBinary()))), "bytes")
+			b.ReportMetric(float64(len(testutil.Must(testutil.Must(deal.Grant(1, tickAt(epoch))).MarshalBinary()))), "bytes")
 		}
 	})
 	b.Run("check a point", func(b *testing.B) {
-		m := must(NewMember(testConfig(1), must(deal.Grant(1, tickAt(epoch)))))
+		m := testutil.Must(NewMember(testConfig(1), testutil.Must(deal.Grant(1, tickAt(epoch)))))
 		m.advance(epoch)
 		r := m.round(m.deals[0], c.First)
 		for b.Loop() {

@@ -8,6 +8,8 @@ import (
 	"os"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 var update = flag.Bool("update", false, "rewrite testdata/vectors.json")
@@ -63,10 +65,10 @@ func makeVectors() vectors {
 	d, c := testDealer(), testCharter(3, 2, time.Second)
 	v := vectors{DealerSecret: d.Secret[:], AuthorityKey: hexBytes(testConfig(0).Authority), TidSum: hexBytes{1, 2, 3}, Name: "platoon"}
 	c.ID = NewID(d.StepSecret(c.First), v.TidSum, v.Name)
-	deal := must(d.Deal(c, 0, c.First))
-	grant := func(vehicle uint32) *Grant { return must(deal.Grant(vehicle, tickAt(epoch)+2)) }
+	deal := testutil.Must(d.Deal(c, 0, c.First))
+	grant := func(vehicle uint32) *Grant { return testutil.Must(deal.Grant(vehicle, tickAt(epoch)+2)) }
 	own := grant(1)
-	v.ID, v.Grant, v.Tick = c.ID[:], must(own.MarshalBinary()), tickAt(epoch)+5
+	v.ID, v.Grant, v.Tick = c.ID[:], testutil.Must(own.MarshalBinary()), tickAt(epoch)+5
 	for step := c.First; step < c.end(); step++ {
 		secret, p, reply, token := d.StepSecret(step), pointOf(own, step), replyKey(own.replySecret, step), deal.trueToken(step)
 		v.Steps = append(v.Steps, vectorStep{step, secret[:], stepY(secret, c.ID, step).Bytes(), append(p.x[:], p.s[:]...), reply[:], token[:]})
@@ -104,13 +106,13 @@ func makeVectors() vectors {
 }
 
 func TestVectorsAreWhatWeMake(t *testing.T) {
-	made := append(must(json.MarshalIndent(makeVectors(), "", "  ")), '\n')
+	made := append(testutil.Must(json.MarshalIndent(makeVectors(), "", "  ")), '\n')
 	if *update {
 		if err := os.WriteFile(vectorsFile, made, 0o644); err != nil {
 			t.Fatal(err)
 		}
 	}
-	if !bytes.Equal(made, must(os.ReadFile(vectorsFile))) {
+	if !bytes.Equal(made, testutil.Must(os.ReadFile(vectorsFile))) {
 		t.Error("the formats have changed, which breaks every unit in the field")
 	}
 }
@@ -118,7 +120,7 @@ func TestVectorsAreWhatWeMake(t *testing.T) {
 func TestVectorsAreRead(t *testing.T) {
 	var v vectors
 	var g Grant
-	if err := json.Unmarshal(must(os.ReadFile(vectorsFile)), &v); err != nil || len(v.Frames) == 0 {
+	if err := json.Unmarshal(testutil.Must(os.ReadFile(vectorsFile)), &v); err != nil || len(v.Frames) == 0 {
 		t.Fatal("no vectors: ", err)
 	}
 	if err := g.UnmarshalBinary(v.Grant); err != nil {
@@ -127,7 +129,7 @@ func TestVectorsAreRead(t *testing.T) {
 	config := testConfig(1)
 	config.Authority = []byte(v.AuthorityKey)
 	config.StepSecret = func(step uint64) ([32]byte, bool) { return [32]byte(v.Steps[step-v.Steps[0].Step].Secret), true }
-	m := must(NewMember(config, &g))
+	m := testutil.Must(NewMember(config, &g))
 	if m.Poll(tickStart(v.Tick-2), [8]byte{}) != nil || m.Poll(tickStart(v.Tick), [8]byte{}) == nil {
 		t.Fatal("the member should have asked once")
 	}

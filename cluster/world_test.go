@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 const (
@@ -38,13 +40,6 @@ func testCharter(w, l int, step time.Duration) Charter {
 	c := Charter{ID: NewID([32]byte{3}, []byte{4}, "platoon"), Threshold: w, Steps: l, Step: step}
 	c.First = c.stepAt(epoch)
 	return c
-}
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
 }
 
 // world is a discrete-event simulation of members on a shared channel.
@@ -81,7 +76,7 @@ type airFrame struct {
 
 func newWorld(t *testing.T, seed uint64, c Charter, founders int) *world {
 	w := &world{t: t, rng: rand.New(rand.NewPCG(seed, 0)), now: epoch, charter: c}
-	w.deal = must(testDealer().Deal(c, 0, c.First))
+	w.deal = testutil.Must(testDealer().Deal(c, 0, c.First))
 	for range founders {
 		w.admit(tickAt(epoch))
 	}
@@ -90,7 +85,7 @@ func newWorld(t *testing.T, seed uint64, c Charter, founders int) *world {
 
 func (w *world) admit(tick uint64) *node {
 	n := &node{vehicle: uint32(len(w.nodes) + 1), wake: w.now, outcomes: map[Outcome]int{}}
-	n.Member = must(NewMember(testConfig(w.rng.Uint64()), must(w.deal.Grant(n.vehicle, tick))))
+	n.Member = testutil.Must(NewMember(testConfig(w.rng.Uint64()), testutil.Must(w.deal.Grant(n.vehicle, tick))))
 	w.nodes = append(w.nodes, n)
 	return n
 }
@@ -100,7 +95,7 @@ func (w *world) join() *node { return w.admit(tickAt(w.now) + 1) }
 // redeal deals anew, two seconds ahead or more, to the given members.
 func (w *world) redeal(to ...*node) (from time.Time) {
 	step := w.charter.stepAt(w.now.Add(2*time.Second)) + 1
-	w.deal = must(testDealer().Deal(w.charter, w.deal.notice.number+1, step))
+	w.deal = testutil.Must(testDealer().Deal(w.charter, w.deal.notice.number+1, step))
 	for _, n := range to {
 		w.install(n)
 	}
@@ -108,7 +103,7 @@ func (w *world) redeal(to ...*node) (from time.Time) {
 }
 
 func (w *world) install(n *node) {
-	if err := n.Install(must(w.deal.Grant(n.vehicle, n.deals[0].admitted))); err != nil {
+	if err := n.Install(testutil.Must(w.deal.Grant(n.vehicle, n.deals[0].admitted))); err != nil {
 		w.t.Fatal(err)
 	}
 	n.wake = w.now

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/v2vauth/obud/internal/atomicfile"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // The checksum is from Python's hashlib.
@@ -39,34 +40,32 @@ func TestEveryChangeToAFileIsDamage(t *testing.T) {
 // kinds gives, for a file of each kind, how it is read and how it is replaced.
 var kinds = map[string]struct{ read, replace func(r *rig) error }{
 	"outer.note": {
-		func(r *rig) error { return second(r.Note("outer")) },
+		func(r *rig) error { return testutil.Err(r.Note("outer")) },
 		func(r *rig) error { return r.SetNote("outer", []byte("new")) },
 	},
 	"keys-*/inner.note": {
-		func(r *rig) error { return second(r.unit.Note("inner")) },
+		func(r *rig) error { return testutil.Err(r.unit.Note("inner")) },
 		func(r *rig) error { return r.unit.SetNote("inner", nil) },
 	},
 	"keys-*/periods/" + numbered(firstPeriod): {
-		func(r *rig) error { return second(r.unit.Credential(firstPeriod)) },
+		func(r *rig) error { return testutil.Err(r.unit.Credential(firstPeriod)) },
 		func(r *rig) error { return r.unit.Put(credentials(firstPeriod, 1)) },
 	},
-	"fleet-*/blacklist/1": {read: func(r *rig) error { return second(r.unit.Blacklist.Read(1)) }},
-	"fleet-*/reports/1":   {read: func(r *rig) error { return second(r.unit.Reports.Read(1)) }},
+	"fleet-*/blacklist/1": {read: func(r *rig) error { return testutil.Err(r.unit.Blacklist.Read(1)) }},
+	"fleet-*/reports/1":   {read: func(r *rig) error { return testutil.Err(r.unit.Reports.Read(1)) }},
 }
-
-func second[T any](_ T, err error) error { return err }
 
 func TestADamagedFileIsNamedAndCanBeReplaced(t *testing.T) {
 	r := newRig(t)
 	for pattern, kind := range kinds {
 		path := r.damage(pattern)
 		err := kind.read(r)
-		if says(t, err, path); !errors.Is(err, ErrDamaged) {
+		if testutil.WantText(t, err, path); !errors.Is(err, ErrDamaged) {
 			t.Errorf("%s: %v", pattern, err)
 		}
 		if kind.replace != nil {
-			ok(t, kind.replace(r))
-			ok(t, kind.read(r))
+			testutil.OK(t, kind.replace(r))
+			testutil.OK(t, kind.read(r))
 		}
 	}
 }
@@ -82,7 +81,7 @@ func TestANewerFileIsRefusedByNameAndKept(t *testing.T) {
 				continue
 			}
 			err := use(r)
-			if says(t, err, path, "version 2", "upgrade obud"); errors.Is(err, ErrDamaged) || errors.Is(err, ErrNotEnrolled) {
+			if testutil.WantText(t, err, path, "version 2", "upgrade obud"); errors.Is(err, ErrDamaged) || errors.Is(err, ErrNotEnrolled) {
 				t.Errorf("%s is taken for lost: %v", pattern, err)
 			}
 		}
@@ -94,8 +93,8 @@ func TestANewerFileIsRefusedByNameAndKept(t *testing.T) {
 		refuses(t, pattern, kind.read, kind.replace)
 	}
 	for _, suffix := range []string{"", ".copy"} {
-		refuses(t, "seed"+suffix, func(r *rig) error { return second(r.KeyFor(token)) })
-		refuses(t, "unit"+suffix, func(r *rig) error { return second(r.Unit()) }, func(r *rig) error { return second(r.Enrol(r.unit.Enrolment)) })
+		refuses(t, "seed"+suffix, func(r *rig) error { return testutil.Err(r.KeyFor(token)) })
+		refuses(t, "unit"+suffix, func(r *rig) error { return testutil.Err(r.Unit()) }, func(r *rig) error { return testutil.Err(r.Enrol(r.unit.Enrolment)) })
 	}
 }
 
@@ -104,12 +103,12 @@ func TestEitherCopyMendsTheOther(t *testing.T) {
 	before := r.snapshot()
 	for _, name := range []string{"unit", "unit.copy", "seed", "seed.copy"} {
 		path := r.damage(name)
-		says(t, must(r.Unit()).Damage, path+": the file is damaged")
+		testutil.WantText(t, testutil.Must(r.Unit()).Damage, path+": the file is damaged")
 		if !maps.Equal(before, r.snapshot()) {
 			t.Fatalf("a damaged %s was not mended", name)
 		}
-		ok(t, os.Remove(path)) // as a crash between the two leaves it
-		if ok(t, must(r.Unit()).Damage); !maps.Equal(before, r.snapshot()) {
+		testutil.OK(t, os.Remove(path)) // as a crash between the two leaves it
+		if testutil.OK(t, testutil.Must(r.Unit()).Damage); !maps.Equal(before, r.snapshot()) {
 			t.Fatalf("a missing %s was not mended", name)
 		}
 	}
@@ -121,17 +120,17 @@ func TestWithNoGoodCopyTheTokenEnrolsAgain(t *testing.T) {
 		words := []string{"obud enroll"}
 		for _, name := range []string{"unit", "unit.copy"} {
 			if path := r.damage(name); name == removed {
-				ok(t, os.Remove(path))
+				testutil.OK(t, os.Remove(path))
 			} else {
 				words = append(words, path+": the file is damaged")
 			}
 		}
 		_, err := r.Unit()
-		if says(t, err, words...); !errors.Is(err, ErrDamaged) {
+		if testutil.WantText(t, err, words...); !errors.Is(err, ErrDamaged) {
 			t.Errorf("got %v", err)
 		}
-		u := must(r.Enrol(enrolment(issuer(), must(r.KeyFor(token)), 1)))
-		if !u.Key.Equal(r.unit.Key) || len(must(u.Periods())) != 3 || len(must(u.Reports.List())) != 1 {
+		u := testutil.Must(r.Enrol(enrolment(issuer(), testutil.Must(r.KeyFor(token)), 1)))
+		if !u.Key.Equal(r.unit.Key) || len(testutil.Must(u.Periods())) != 3 || len(testutil.Must(u.Reports.List())) != 1 {
 			t.Error("the unit lost its key, credentials or reports")
 		}
 	}
@@ -140,20 +139,20 @@ func TestWithNoGoodCopyTheTokenEnrolsAgain(t *testing.T) {
 func TestAUnitRunsWithoutItsSeed(t *testing.T) {
 	r := newRig(t)
 	first, other := r.damage("seed"), r.damage("seed.copy")
-	says(t, must(r.Unit()).Damage, first, other)
-	if key := must(r.KeyFor(laterToken)); !key.Equal(must(r.KeyFor(laterToken))) {
+	testutil.WantText(t, testutil.Must(r.Unit()).Damage, first, other)
+	if key := testutil.Must(r.KeyFor(laterToken)); !key.Equal(testutil.Must(r.KeyFor(laterToken))) {
 		t.Error("the new seed was not kept")
 	}
-	ok(t, must(r.Unit()).Damage)
+	testutil.OK(t, testutil.Must(r.Unit()).Damage)
 }
 
 func TestARejoinCutOffBetweenTheCopiesHolds(t *testing.T) {
 	r := newRig(t)
-	old := must(os.ReadFile(r.file("unit.copy")))
-	must(r.Enrol(enrolment(issuer(), must(r.KeyFor(laterToken)), 2)))
-	ok(t, os.WriteFile(r.file("unit.copy"), old, 0o600))
+	old := testutil.Must(os.ReadFile(r.file("unit.copy")))
+	testutil.Must(r.Enrol(enrolment(issuer(), testutil.Must(r.KeyFor(laterToken)), 2)))
+	testutil.OK(t, os.WriteFile(r.file("unit.copy"), old, 0o600))
 	for range 2 {
-		if got := must(r.Unit()).Generation; got != 2 {
+		if got := testutil.Must(r.Unit()).Generation; got != 2 {
 			t.Fatalf("the generation is %d", got)
 		}
 		r.damage("unit")
@@ -163,11 +162,11 @@ func TestARejoinCutOffBetweenTheCopiesHolds(t *testing.T) {
 func TestOpenSweepsUpAfterACrash(t *testing.T) {
 	r := newRig(t)
 	theirs := filepath.Join(r.path, "backups")
-	ok(t, os.Mkdir(theirs, 0o700))
-	ok(t, os.WriteFile(filepath.Join(theirs, atomicfile.TempPrefix+"1"), nil, 0o600))
+	testutil.OK(t, os.Mkdir(theirs, 0o700))
+	testutil.OK(t, os.WriteFile(filepath.Join(theirs, atomicfile.TempPrefix+"1"), nil, 0o600))
 	before := r.snapshot()
 	for _, dir := range []string{".", "keys-*", "keys-*/periods", "fleet-*/blacklist", "fleet-*/reports"} {
-		ok(t, os.WriteFile(filepath.Join(r.file(dir), atomicfile.TempPrefix+"1"), []byte("OBU"), 0o600))
+		testutil.OK(t, os.WriteFile(filepath.Join(r.file(dir), atomicfile.TempPrefix+"1"), []byte("OBU"), 0o600))
 	}
 	if r.reopen(); !maps.Equal(before, r.snapshot()) {
 		t.Errorf("the keystore holds %q", slices.Sorted(maps.Keys(r.snapshot())))
@@ -176,20 +175,20 @@ func TestOpenSweepsUpAfterACrash(t *testing.T) {
 
 func TestACredentialMustBeItsFilesPeriod(t *testing.T) {
 	r := newRig(t)
-	for _, body := range [][]byte{must(credentials(6, 1)[0].MarshalBinary()), {1, 2, 3}} {
-		ok(t, r.unit.periods.write("5", body))
-		says(t, second(r.unit.Credential(5)), r.file("keys-*/periods/5"), "damaged")
+	for _, body := range [][]byte{testutil.Must(credentials(6, 1)[0].MarshalBinary()), {1, 2, 3}} {
+		testutil.OK(t, r.unit.periods.write("5", body))
+		testutil.WantText(t, testutil.Err(r.unit.Credential(5)), r.file("keys-*/periods/5"), "damaged")
 	}
 }
 
 func TestARecordNamesTheEarlierOneThatVanished(t *testing.T) {
 	r := newRig(t)
 	q, first := r.unit.Blacklist, r.file("fleet-*/blacklist/1")
-	n := must(q.AddAfter(1, []byte("next")))
-	must(q.Read(n))
-	ok(t, os.Remove(first))
+	n := testutil.Must(q.AddAfter(1, []byte("next")))
+	testutil.Must(q.Read(n))
+	testutil.OK(t, os.Remove(first))
 	record, err := q.Read(n)
-	if says(t, err, first); string(record) != "next" || !errors.Is(err, ErrDamaged) {
+	if testutil.WantText(t, err, first); string(record) != "next" || !errors.Is(err, ErrDamaged) {
 		t.Errorf("got %q, %v", record, err)
 	}
 }
@@ -208,10 +207,10 @@ func FuzzUnwrap(f *testing.F) {
 }
 
 func FuzzParseEnrolment(f *testing.F) {
-	s := must(Open(f.TempDir()))
+	s := testutil.Must(Open(f.TempDir()))
 	defer s.Close()
-	must(s.Enrol(enrolment(issuer(), must(s.KeyFor(token)), 1)))
-	f.Add(must(s.dir.read(unitFile)))
+	testutil.Must(s.Enrol(enrolment(issuer(), testutil.Must(s.KeyFor(token)), 1)))
+	f.Add(testutil.Must(s.dir.read(unitFile)))
 	f.Add([]byte(`{"key":"c2hvcnQ="}`))
 	f.Add([]byte(`null`))
 	f.Fuzz(func(t *testing.T, body []byte) {

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/v2vauth/obud/internal/atomicfile"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -20,18 +21,18 @@ func TestEverythingSurvivesReopening(t *testing.T) {
 	r := newRig(t)
 	want := r.unit.Enrolment
 	r.reopen()
-	u := must(r.Unit())
+	u := testutil.Must(r.Unit())
 	if !u.Key.Equal(want.Key) || u.Name != want.Name || u.Generation != 1 || !slices.Equal(u.Addresses, want.Addresses) || u.Damage != nil ||
-		!bytes.Equal(must(u.Identity.MarshalBinary()), must(want.Identity.MarshalBinary())) {
+		!bytes.Equal(testutil.Must(u.Identity.MarshalBinary()), testutil.Must(want.Identity.MarshalBinary())) {
 		t.Errorf("the enrolment came back as %q, %d, %q (%v)", u.Name, u.Generation, u.Addresses, u.Damage)
 	}
 	for _, c := range credentials(firstPeriod, 3) {
-		if !bytes.Equal(must(must(u.Credential(c.Period())).MarshalBinary()), must(c.MarshalBinary())) {
+		if !bytes.Equal(testutil.Must(testutil.Must(u.Credential(c.Period())).MarshalBinary()), testutil.Must(c.MarshalBinary())) {
 			t.Errorf("period %d changed", c.Period())
 		}
 	}
 	for want, got := range map[string][]byte{
-		"outer": must(r.Note("outer")), "inner": must(u.Note("inner")), "entry": must(u.Blacklist.Read(1)), "report": must(u.Reports.Read(1)),
+		"outer": testutil.Must(r.Note("outer")), "inner": testutil.Must(u.Note("inner")), "entry": testutil.Must(u.Blacklist.Read(1)), "report": testutil.Must(u.Reports.Read(1)),
 	} {
 		if string(got) != want {
 			t.Errorf("%q came back as %q", want, got)
@@ -43,12 +44,12 @@ func TestEverythingIsPrivate(t *testing.T) {
 	defer syscall.Umask(syscall.Umask(0))
 	r := newRig(t)
 	seen := 0
-	ok(t, filepath.WalkDir(r.path, func(path string, d fs.DirEntry, err error) error {
+	testutil.OK(t, filepath.WalkDir(r.path, func(path string, d fs.DirEntry, err error) error {
 		want := fs.FileMode(0o600)
 		if seen++; d.IsDir() {
 			want = fs.ModeDir | 0o700
 		}
-		if got := must(d.Info()).Mode(); got != want {
+		if got := testutil.Must(d.Info()).Mode(); got != want {
 			t.Errorf("%s is %v", path, got)
 		}
 		return err
@@ -61,21 +62,21 @@ func TestEverythingIsPrivate(t *testing.T) {
 func TestOneWriterAtATime(t *testing.T) {
 	r := newRig(t)
 	inFlight := filepath.Join(r.path, atomicfile.TempPrefix+"1")
-	ok(t, os.WriteFile(inFlight, nil, 0o600))
+	testutil.OK(t, os.WriteFile(inFlight, nil, 0o600))
 	_, err := Open(r.path)
-	if says(t, err, r.path); !errors.Is(err, ErrLocked) {
+	if testutil.WantText(t, err, r.path); !errors.Is(err, ErrLocked) {
 		t.Errorf("got %v", err)
 	}
-	must(os.Stat(inFlight))
+	testutil.Must(os.Stat(inFlight))
 	r.reopen()
 }
 
 func TestTheLockIsNeverALink(t *testing.T) {
 	dir := t.TempDir()
 	target := filepath.Join(t.TempDir(), "elsewhere")
-	ok(t, os.Symlink(target, filepath.Join(dir, "lock")))
+	testutil.OK(t, os.Symlink(target, filepath.Join(dir, "lock")))
 	_, err := Open(dir)
-	says(t, err, "lock")
+	testutil.WantText(t, err, "lock")
 	if _, err := os.Stat(target); err == nil {
 		t.Error("Open made a file outside the keystore")
 	}
@@ -84,14 +85,14 @@ func TestTheLockIsNeverALink(t *testing.T) {
 func TestReadOnlyChangesNothing(t *testing.T) {
 	r := newRig(t) // which stays open, as a daemon would
 	damaged := r.damage("unit")
-	ok(t, os.WriteFile(filepath.Join(r.path, atomicfile.TempPrefix+"1"), nil, 0o600))
-	ok(t, os.CopyFS(filepath.Join(r.path, "keys-0123456789abcdef"), os.DirFS(r.file("keys-*"))))
+	testutil.OK(t, os.WriteFile(filepath.Join(r.path, atomicfile.TempPrefix+"1"), nil, 0o600))
+	testutil.OK(t, os.CopyFS(filepath.Join(r.path, "keys-0123456789abcdef"), os.DirFS(r.file("keys-*"))))
 	before := r.snapshot()
 
-	s := must(OpenReadOnly(r.path))
-	u := must(s.Unit())
-	says(t, u.Damage, damaged)
-	must(u.Credential(firstPeriod))
+	s := testutil.Must(OpenReadOnly(r.path))
+	u := testutil.Must(s.Unit())
+	testutil.WantText(t, u.Damage, damaged)
+	testutil.Must(u.Credential(firstPeriod))
 	_, enrolErr := s.Enrol(u.Enrolment)
 	_, addErr := u.Reports.Add([]byte("more"))
 	for i, err := range []error{
@@ -102,25 +103,25 @@ func TestReadOnlyChangesNothing(t *testing.T) {
 			t.Errorf("change %d: %v", i, err)
 		}
 	}
-	if ok(t, s.Close()); !maps.Equal(before, r.snapshot()) {
+	if testutil.OK(t, s.Close()); !maps.Equal(before, r.snapshot()) {
 		t.Error("the keystore changed")
 	}
 
 	missing := filepath.Join(r.path, "missing")
 	_, err := OpenReadOnly(missing)
-	says(t, err, missing, "obud enroll")
+	testutil.WantText(t, err, missing, "obud enroll")
 	if _, err := os.Stat(missing); err == nil {
 		t.Error("OpenReadOnly made a directory")
 	}
 }
 
 func TestEachTokenHasOneKeyOnEachUnit(t *testing.T) {
-	fresh := must(Open(t.TempDir()))
+	fresh := testutil.Must(Open(t.TempDir()))
 	defer fresh.Close()
 	var keys [8]string
 	var racers sync.WaitGroup
 	for i := range keys {
-		racers.Go(func() { keys[i] = string(must(fresh.KeyFor(token))) })
+		racers.Go(func() { keys[i] = string(testutil.Must(fresh.KeyFor(token))) })
 	}
 	racers.Wait()
 	if len(slices.Compact(keys[:])) != 1 {
@@ -132,30 +133,30 @@ func TestEachTokenHasOneKeyOnEachUnit(t *testing.T) {
 
 	r := newRig(t)
 	r.reopen()
-	if key := must(r.KeyFor(token)); !key.Equal(r.unit.Key) || key.Equal(must(r.KeyFor(laterToken))) || string(key) == keys[0] {
+	if key := testutil.Must(r.KeyFor(token)); !key.Equal(r.unit.Key) || key.Equal(testutil.Must(r.KeyFor(laterToken))) || string(key) == keys[0] {
 		t.Error("the key must depend on the token and the unit, and on nothing else")
 	}
 }
 
 func TestPeriodsAreReadOneByOne(t *testing.T) {
 	r := newRig(t)
-	ok(t, r.unit.Put(credentials(8, 100))) // over several batches, and names of several lengths
+	testutil.OK(t, r.unit.Put(credentials(8, 100))) // over several batches, and names of several lengths
 	for _, stray := range []string{"-1", "007", "+5", "9.bak", "99999999999999999999"} {
-		ok(t, os.WriteFile(filepath.Join(r.file("keys-*/periods"), stray), nil, 0o600))
+		testutil.OK(t, os.WriteFile(filepath.Join(r.file("keys-*/periods"), stray), nil, 0o600))
 	}
 	damaged := r.damage("keys-*/periods/9")
 	r.reopen()
-	u := must(r.Unit())
-	if periods := must(u.Periods()); len(periods) != 103 || !slices.IsSorted(periods) || periods[102] != firstPeriod+2 {
+	u := testutil.Must(r.Unit())
+	if periods := testutil.Must(u.Periods()); len(periods) != 103 || !slices.IsSorted(periods) || periods[102] != firstPeriod+2 {
 		t.Fatalf("the periods are %v", periods)
 	}
-	must(u.Credential(8))
-	must(u.Credential(10))
+	testutil.Must(u.Credential(8))
+	testutil.Must(u.Credential(10))
 	_, err := u.Credential(9)
-	says(t, err, damaged, "damaged")
+	testutil.WantText(t, err, damaged, "damaged")
 
-	ok(t, u.Erase([]pseudonym.Period{7, 8, 9}))
-	if _, err := u.Credential(8); !errors.Is(err, fs.ErrNotExist) || must(u.Periods())[0] != 10 {
+	testutil.OK(t, u.Erase([]pseudonym.Period{7, 8, 9}))
+	if _, err := u.Credential(8); !errors.Is(err, fs.ErrNotExist) || testutil.Must(u.Periods())[0] != 10 {
 		t.Errorf("after erasing: %v", err)
 	}
 }
@@ -163,48 +164,48 @@ func TestPeriodsAreReadOneByOne(t *testing.T) {
 func TestANewEnrolmentErasesTheOldKeys(t *testing.T) {
 	r := newRig(t)
 	theirs := filepath.Join(r.path, "keys-of-the-operator")
-	ok(t, os.Mkdir(theirs, 0o700))
+	testutil.OK(t, os.Mkdir(theirs, 0o700))
 	oldKeys := filepath.Dir(r.unit.periods.path)
 
-	if u := must(r.Enrol(r.unit.Enrolment)); len(must(u.Periods())) != 3 {
+	if u := testutil.Must(r.Enrol(r.unit.Enrolment)); len(testutil.Must(u.Periods())) != 3 {
 		t.Error("repeating an enrolment lost its credentials")
 	}
-	u := must(r.Enrol(enrolment(issuer(), must(r.KeyFor(laterToken)), 2)))
-	if _, err := os.Stat(oldKeys); err == nil || len(must(u.Periods())) != 0 || must(u.Note("inner")) != nil {
+	u := testutil.Must(r.Enrol(enrolment(issuer(), testutil.Must(r.KeyFor(laterToken)), 2)))
+	if _, err := os.Stat(oldKeys); err == nil || len(testutil.Must(u.Periods())) != 0 || testutil.Must(u.Note("inner")) != nil {
 		t.Error("a rejoin kept the old keys")
 	}
-	if len(must(u.Reports.List())) != 1 || len(must(u.Blacklist.List())) != 1 {
+	if len(testutil.Must(u.Reports.List())) != 1 || len(testutil.Must(u.Blacklist.List())) != 1 {
 		t.Error("a rejoin lost the reports or the blacklist")
 	}
-	u = must(r.Enrol(enrolment(otherIssuer(), must(r.KeyFor([16]byte{3})), 1)))
-	if left := must(filepath.Glob(filepath.Join(r.path, "fleet-*"))); len(left)+len(must(u.Reports.List())) != 0 {
+	u = testutil.Must(r.Enrol(enrolment(otherIssuer(), testutil.Must(r.KeyFor([16]byte{3})), 1)))
+	if left := testutil.Must(filepath.Glob(filepath.Join(r.path, "fleet-*"))); len(left)+len(testutil.Must(u.Reports.List())) != 0 {
 		t.Errorf("another authority's enrolment kept %q", left)
 	}
-	if must(os.Stat(theirs)); must(r.Note("outer")) == nil {
+	if testutil.Must(os.Stat(theirs)); testutil.Must(r.Note("outer")) == nil {
 		t.Error("the keystore's own note is gone")
 	}
 }
 
 func TestNotes(t *testing.T) {
 	r := newRig(t)
-	ok(t, r.SetNote("outer", []byte{}))
-	if note := must(r.Note("outer")); note == nil || len(note) != 0 {
+	testutil.OK(t, r.SetNote("outer", []byte{}))
+	if note := testutil.Must(r.Note("outer")); note == nil || len(note) != 0 {
 		t.Errorf("an empty note reads as %#v", note)
 	}
-	says(t, r.SetNote("outer", make([]byte, maxFileSize)), "outer.note", "limit")
+	testutil.WantText(t, r.SetNote("outer", make([]byte, maxFileSize)), "outer.note", "limit")
 	largest := make([]byte, maxFileSize-len(magic)-1-checksumSize)
-	if ok(t, r.SetNote("outer", largest)); !bytes.Equal(must(r.Note("outer")), largest) {
+	if testutil.OK(t, r.SetNote("outer", largest)); !bytes.Equal(testutil.Must(r.Note("outer")), largest) {
 		t.Error("the largest note does not read back")
 	}
 	for range 2 {
-		if ok(t, r.SetNote("outer", nil)); must(r.Note("outer")) != nil {
+		if testutil.OK(t, r.SetNote("outer", nil)); testutil.Must(r.Note("outer")) != nil {
 			t.Error("a removed note remains")
 		}
 	}
 	for _, name := range []string{"", "../outer", "a/b", ".tmp-1", "Outer"} {
 		_, err := r.Note(name)
-		says(t, err, "cannot name a note")
-		says(t, r.SetNote(name, []byte("x")), "cannot name a note")
+		testutil.WantText(t, err, "cannot name a note")
+		testutil.WantText(t, r.SetNote(name, []byte("x")), "cannot name a note")
 	}
 }
 
@@ -212,14 +213,14 @@ func TestAQueueKeepsItsOrder(t *testing.T) {
 	r := newRig(t)
 	var adders sync.WaitGroup
 	for range 11 {
-		adders.Go(func() { must(r.unit.Reports.Add([]byte("racing"))) })
+		adders.Go(func() { testutil.Must(r.unit.Reports.Add([]byte("racing"))) })
 	}
 	adders.Wait()
-	ok(t, r.unit.Reports.Remove(1, 2, 3, 4, 5, 6, 7, 8, 99))
+	testutil.OK(t, r.unit.Reports.Remove(1, 2, 3, 4, 5, 6, 7, 8, 99))
 	r.reopen()
-	q := must(r.Unit()).Reports
-	n := must(q.Add([]byte("last")))
-	if got := must(q.List()); !slices.Equal(got, []int64{9, 10, 11, 12, 13}) || string(must(q.Read(n))) != "last" {
+	q := testutil.Must(r.Unit()).Reports
+	n := testutil.Must(q.Add([]byte("last")))
+	if got := testutil.Must(q.List()); !slices.Equal(got, []int64{9, 10, 11, 12, 13}) || string(testutil.Must(q.Read(n))) != "last" {
 		t.Errorf("the records are %v, and the last is %d", got, n)
 	}
 }

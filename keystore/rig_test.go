@@ -6,39 +6,16 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
-	"strings"
 	"sync"
 	"testing"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func ok(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
-}
-
-// says requires an error with some words.
-func says(t *testing.T, err error, words ...string) {
-	t.Helper()
-	if err == nil || slices.ContainsFunc(words, func(w string) bool { return !strings.Contains(err.Error(), w) }) {
-		t.Fatalf("got %v, want an error that says %q", err, words)
-	}
-}
-
 func seededIssuer(seed byte) func() *pseudonym.Issuer {
 	return sync.OnceValue(func() *pseudonym.Issuer {
-		return must(pseudonym.NewIssuer(pseudonym.DefaultParams(), rand.NewChaCha8([32]byte{seed})))
+		return testutil.Must(pseudonym.NewIssuer(pseudonym.DefaultParams(), rand.NewChaCha8([32]byte{seed})))
 	})
 }
 
@@ -51,13 +28,13 @@ func vehicle(generation uint32) pseudonym.Vehicle {
 }
 
 func credentials(first pseudonym.Period, count int) []*pseudonym.Credential {
-	return must(issuer().Credentials(vehicle(1), first, count))
+	return testutil.Must(issuer().Credentials(vehicle(1), first, count))
 }
 
 func enrolment(is *pseudonym.Issuer, key ed25519.PrivateKey, generation uint32) Enrolment {
 	return Enrolment{
 		Key: key, Addresses: []string{"a.example:1", "[::1]:2"}, Name: `bus "12" é`, Generation: generation,
-		Identity: must(is.Identity(vehicle(generation))),
+		Identity: testutil.Must(is.Identity(vehicle(generation))),
 	}
 }
 
@@ -73,26 +50,26 @@ var token, laterToken = [16]byte{1}, [16]byte{2}
 
 func newRig(t *testing.T) *rig {
 	r := &rig{t: t, path: filepath.Join(t.TempDir(), "var", "obud")}
-	r.Store = must(Open(r.path))
+	r.Store = testutil.Must(Open(r.path))
 	t.Cleanup(func() { r.Close() })
-	r.unit = must(r.Enrol(enrolment(issuer(), must(r.KeyFor(token)), 1)))
-	ok(t, r.unit.Put(credentials(firstPeriod, 3)))
-	ok(t, r.SetNote("outer", []byte("outer")))
-	ok(t, r.unit.SetNote("inner", []byte("inner")))
-	must(r.unit.Blacklist.Add([]byte("entry")))
-	must(r.unit.Reports.Add([]byte("report")))
+	r.unit = testutil.Must(r.Enrol(enrolment(issuer(), testutil.Must(r.KeyFor(token)), 1)))
+	testutil.OK(t, r.unit.Put(credentials(firstPeriod, 3)))
+	testutil.OK(t, r.SetNote("outer", []byte("outer")))
+	testutil.OK(t, r.unit.SetNote("inner", []byte("inner")))
+	testutil.Must(r.unit.Blacklist.Add([]byte("entry")))
+	testutil.Must(r.unit.Reports.Add([]byte("report")))
 	return r
 }
 
 func (r *rig) reopen() {
-	ok(r.t, r.Close())
-	r.Store = must(Open(r.path))
+	testutil.OK(r.t, r.Close())
+	r.Store = testutil.Must(Open(r.path))
 }
 
 // file returns the one path that matches a pattern.
 func (r *rig) file(pattern string) string {
 	r.t.Helper()
-	paths := must(filepath.Glob(filepath.Join(r.path, pattern)))
+	paths := testutil.Must(filepath.Glob(filepath.Join(r.path, pattern)))
 	if len(paths) != 1 {
 		r.t.Fatalf("%s matches %q", pattern, paths)
 	}
@@ -101,9 +78,9 @@ func (r *rig) file(pattern string) string {
 
 func (r *rig) damage(pattern string) (path string) {
 	path = r.file(pattern)
-	data := must(os.ReadFile(path))
+	data := testutil.Must(os.ReadFile(path))
 	data[len(data)/2] ^= 1
-	ok(r.t, os.WriteFile(path, data, 0o600))
+	testutil.OK(r.t, os.WriteFile(path, data, 0o600))
 	return path
 }
 
@@ -111,16 +88,16 @@ func (r *rig) damage(pattern string) (path string) {
 func (r *rig) upgrade(pattern string) (path string) {
 	path = r.file(pattern)
 	contents := []byte("OBUD\x02something new")
-	ok(r.t, os.WriteFile(path, append(contents, checksum(filepath.Base(path), contents)...), 0o600))
+	testutil.OK(r.t, os.WriteFile(path, append(contents, checksum(filepath.Base(path), contents)...), 0o600))
 	return path
 }
 
 // snapshot returns every file's contents, by path.
 func (r *rig) snapshot() map[string]string {
 	files := map[string]string{}
-	ok(r.t, filepath.WalkDir(r.path, func(path string, d fs.DirEntry, err error) error {
+	testutil.OK(r.t, filepath.WalkDir(r.path, func(path string, d fs.DirEntry, err error) error {
 		if err == nil && !d.IsDir() {
-			files[path] = string(must(os.ReadFile(path)))
+			files[path] = string(testutil.Must(os.ReadFile(path)))
 		}
 		return err
 	}))

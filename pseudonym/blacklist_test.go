@@ -6,13 +6,15 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestIndexFollowsAnEntryAcrossDaysInAnyOrder(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		revoked, innocent, list := f.enrol(), f.enrol(), NewBlacklist(f.params)
 		entry := revoked.revoke(noon)
-		must(list.Add(entry))
+		testutil.Must(list.Add(entry))
 		first, last, tomorrow := entry.First(), entry.Last(), f.params.PeriodOf(midnight+ticks(day))
 		periods := []Period{first, first + 1, first - 1, first + 5, first + 2, tomorrow - 1, tomorrow, tomorrow - 1, tomorrow + 1, last, last + 1, first}
 		for dice := rand.New(f.random); len(periods) < samples(100); {
@@ -31,7 +33,7 @@ func TestEntriesAreListedOnceAndExpire(t *testing.T) {
 	f := newFleet(t, Compact)
 	u, list := f.enrol(), NewBlacklist(f.params)
 	early, late := u.revoke(noon), f.enrol().revoke(noon+ticks(f.params.Period))
-	if !must(list.Add(early)) || !must(list.Add(late)) || must(list.Add(u.revoke(noon))) || list.Len() != 2 {
+	if !testutil.Must(list.Add(early)) || !testutil.Must(list.Add(late)) || testutil.Must(list.Add(u.revoke(noon))) || list.Len() != 2 {
 		t.Fatalf("%d entries", list.Len())
 	}
 	index := list.Index(early.Last())
@@ -48,19 +50,19 @@ func TestEntriesAreListedOnceAndExpire(t *testing.T) {
 
 func TestFullBlacklistRefusesUntilEntriesExpire(t *testing.T) {
 	f := newFleet(t, Compact)
-	list, b := NewBlacklist(f.params), must(must(f.Revoke(Vehicle{}, 1, 1)).MarshalBinary())
+	list, b := NewBlacklist(f.params), testutil.Must(testutil.Must(f.Revoke(Vehicle{}, 1, 1)).MarshalBinary())
 	for i := range uint32(MaxEntries) {
 		binary.BigEndian.PutUint32(b[entryHeadSize:], i)
-		must(list.Add(must(f.params.ParseEntry(b))))
+		testutil.Must(list.Add(testutil.Must(f.params.ParseEntry(b))))
 	}
-	if added, err := list.Add(must(f.params.ParseEntry(b))); added || err != nil {
+	if added, err := list.Add(testutil.Must(f.params.ParseEntry(b))); added || err != nil {
 		t.Errorf("an entry that is listed: got %v, %v", added, err)
 	}
 	extra := f.enrol().revoke(noon)
 	if added, err := list.Add(extra); added || err == nil || !strings.Contains(err.Error(), "100000") {
 		t.Errorf("one too many: got %v, %v", added, err)
 	}
-	if list.Expire(2) != MaxEntries || !must(list.Add(extra)) {
+	if list.Expire(2) != MaxEntries || !testutil.Must(list.Add(extra)) {
 		t.Error("expiry made no room")
 	}
 }

@@ -10,16 +10,10 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/frame"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/wsmp"
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 func same(t *testing.T, what string, got, want []byte) {
 	t.Helper()
@@ -42,8 +36,8 @@ type realUnit struct {
 }
 
 func parseUnit(identity, credential []byte) *realUnit {
-	id := must(pseudonym.ParseIdentity(identity))
-	u := &realUnit{keys: must(pseudonym.NewKeys(must(id.ParseCredential(credential)))), blacklist: pseudonym.NewBlacklist(id.Params())}
+	id := testutil.Must(pseudonym.ParseIdentity(identity))
+	u := &realUnit{keys: testutil.Must(pseudonym.NewKeys(testutil.Must(id.ParseCredential(credential)))), blacklist: pseudonym.NewBlacklist(id.Params())}
 	u.verifier = pseudonym.NewVerifier(id.Params(), func(n pseudonym.Period) (*pseudonym.Keys, *pseudonym.Index) {
 		if n != u.keys.Period() {
 			return nil, nil
@@ -65,14 +59,14 @@ func newDice(seed ...byte) dice {
 
 func (d dice) bytes(n int) []byte {
 	b := make([]byte, n)
-	must(d.Read(b))
+	testutil.Must(d.Read(b))
 	return b
 }
 
 func (d dice) vehicle(p pseudonym.Params) refVehicle {
 	return refVehicle{
 		Number: int64(d.Uint32()), PID: d.bytes(16), Generation: int64(d.Uint32()), Class: d.IntN(p.Classes),
-		Held: int64(must(pseudonym.DrawTagSet(d))),
+		Held: int64(testutil.Must(pseudonym.DrawTagSet(d))),
 	}
 }
 
@@ -140,8 +134,8 @@ func TestPackageAgreesWithTheReference(t *testing.T) {
 // compare issues, revokes, seals and verifies with both implementations, and
 // counts the results of verifying.
 func compare(t *testing.T, d dice, p pseudonym.Params, reasons map[string]int) {
-	issuer := must(pseudonym.NewIssuer(p, d))
-	ref := readAuthority(must(issuer.MarshalBinary()))
+	issuer := testutil.Must(pseudonym.NewIssuer(p, d))
+	ref := readAuthority(testutil.Must(issuer.MarshalBinary()))
 	exported := issuer.Secret("name")
 	same(t, "exported secret", exported[:], ref.s("exported", []byte("name")))
 
@@ -149,12 +143,12 @@ func compare(t *testing.T, d dice, p pseudonym.Params, reasons map[string]int) {
 	const count = 3
 	n := ref.dayStart(10+d.Int64N(1_000_000)) + d.Int64N(2)
 	issue := func(v refVehicle) (*realUnit, *refUnit) {
-		identity, locator := must(must(issuer.Identity(v.real())).MarshalBinary()), issuer.Locator(v.real())
+		identity, locator := testutil.Must(testutil.Must(issuer.Identity(v.real())).MarshalBinary()), issuer.Locator(v.real())
 		same(t, "identity", identity, ref.identity(v))
 		same(t, "locator", locator[:], ref.locator(v))
 		var credential []byte
-		for i, c := range must(issuer.Credentials(v.real(), pseudonym.Period(n-count+1), count)) {
-			credential = must(c.MarshalBinary())
+		for i, c := range testutil.Must(issuer.Credentials(v.real(), pseudonym.Period(n-count+1), count)) {
+			credential = testutil.Must(c.MarshalBinary())
 			same(t, "credential", credential, ref.credential(v, n-count+1+int64(i)))
 		}
 		return parseUnit(identity, credential), readUnit(identity, credential)
@@ -167,19 +161,19 @@ func compare(t *testing.T, d dice, p pseudonym.Params, reasons map[string]int) {
 	for i := range frames {
 		if i == frames-8 {
 			first, last := n-d.Int64N(ref.dayStart(2)), n+d.Int64N(ref.dayStart(2))
-			entry := must(issuer.Revoke(vehicle.real(), pseudonym.Period(first), pseudonym.Period(last)))
+			entry := testutil.Must(issuer.Revoke(vehicle.real(), pseudonym.Period(first), pseudonym.Period(last)))
 			want, wantID := ref.entry(vehicle, first, last)
 			id := entry.ID()
-			same(t, "entry", must(entry.MarshalBinary()), want)
+			same(t, "entry", testutil.Must(entry.MarshalBinary()), want)
 			same(t, "entry id", id[:], wantID)
-			must(receiver.blacklist.Add(must(p.ParseEntry(want))))
+			testutil.Must(receiver.blacklist.Add(testutil.Must(p.ParseEntry(want))))
 			refReceiver.entries = append(refReceiver.entries, want)
 		}
 		psid, tick := d.Int64N(int64(wsmp.MaxPSID)>>d.IntN(28)), n*ref.period+ref.period*int64(i)/frames
 		payload, nonce := d.bytes(d.IntN((pseudonym.MaxSealed-p.Overhead())>>d.IntN(8))), d.bytes(8)
 		data, v := refSender.seal(psid, payload, tick, nonce, honestly)
 		got, eno, err := frame.Seal(nil, sender.keys, wsmp.PSID(psid), payload, pseudonym.Tick(tick), pseudonym.Nonce(nonce))
-		same(t, "frame", must(got, err), wsm(psid, data))
+		same(t, "frame", testutil.Must(got, err), wsm(psid, data))
 		same(t, "eno", eno[:], v["eno"])
 		step := p.StepOf(pseudonym.Tick(tick))
 		own, _ := sender.keys.StepSecret(step)

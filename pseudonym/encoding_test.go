@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // A format is one profile's encoding of one kind of thing.
@@ -25,10 +27,10 @@ func formats(f *fleet) map[string]format {
 		}
 		tick := keys.params.PeriodStart(c.period)
 		data, _, err := keys.Seal(nil, testPSID, nil, tick, Nonce{})
-		NewVerifier(keys.params, func(Period) (*Keys, *Index) { return keys, nil }).Verify(testPSID, must(data, err), tick)
+		NewVerifier(keys.params, func(Period) (*Keys, *Index) { return keys, nil }).Verify(testPSID, testutil.Must(data, err), tick)
 	}
 	return map[string]format{
-		"authority key": {must(f.MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
+		"authority key": {testutil.Must(f.MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
 			is, err := ParseIssuer(b)
 			if err == nil {
 				if creds, err := is.Credentials(Vehicle{Held: u.Held}, 1, 1); err == nil {
@@ -38,28 +40,28 @@ func formats(f *fleet) map[string]format {
 			}
 			return is, err
 		}},
-		"identity": {must(cred.id.MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
+		"identity": {testutil.Must(cred.id.MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
 			id, err := ParseIdentity(b)
 			if err == nil {
-				if c, err := id.ParseCredential(must(cred.MarshalBinary())); err == nil {
+				if c, err := id.ParseCredential(testutil.Must(cred.MarshalBinary())); err == nil {
 					use(c)
 				}
 			}
 			return id, err
 		}},
-		"credential": {must(cred.MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
+		"credential": {testutil.Must(cred.MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
 			c, err := cred.id.ParseCredential(b)
 			if err == nil {
 				use(c)
 			}
 			return c, err
 		}},
-		"blacklist entry": {must(u.revoke(noon).MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
+		"blacklist entry": {testutil.Must(u.revoke(noon).MarshalBinary()), func(b []byte) (encoding.BinaryMarshaler, error) {
 			e, err := f.params.ParseEntry(b)
 			if err == nil {
 				e.SignedBy(cred.id.Authority())
 				list := NewBlacklist(f.params)
-				must(list.Add(e))
+				testutil.Must(list.Add(e))
 				for _, n := range []Period{e.Last(), e.First(), e.First() - 1, e.Last() + 1} {
 					list.Index(n)
 				}
@@ -111,7 +113,7 @@ func TestIssuerRefusesWhatIsOutOfRange(t *testing.T) {
 	if _, err := f.Revoke(v, 1, 2+32*288); err == nil {
 		t.Error("revoked for more than 32 days")
 	}
-	if e := must(f.Revoke(v, 9, 0)); e.First() != 9 || e.Last() != 9 {
+	if e := testutil.Must(f.Revoke(v, 9, 0)); e.First() != 9 || e.Last() != 9 {
 		t.Errorf("a vehicle that holds nothing is revoked from %d to %d", e.First(), e.Last())
 	}
 }
@@ -124,7 +126,7 @@ func fuzzFormat(f *testing.F, name string) {
 	}
 	f.Fuzz(func(t *testing.T, profile uint8, b []byte) {
 		v, err := byProfile[int(profile)%len(byProfile)].parse(b)
-		if err == nil && !bytes.Equal(must(v.MarshalBinary()), b) {
+		if err == nil && !bytes.Equal(testutil.Must(v.MarshalBinary()), b) {
 			t.Fatal("it parses, but is written back differently")
 		}
 	})

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // midnight is a step, period and day boundary whose milliseconds need 41 bits.
@@ -37,7 +39,7 @@ var issuers sync.Map
 func newFleetWith(tb testing.TB, p Params) *fleet {
 	issuer, ok := issuers.Load(p)
 	if !ok {
-		issuer = must(NewIssuer(p, rand.NewChaCha8([32]byte{1})))
+		issuer = testutil.Must(NewIssuer(p, rand.NewChaCha8([32]byte{1})))
 		issuers.Store(p, issuer)
 	}
 	return &fleet{Issuer: issuer.(*Issuer), tb: tb, random: rand.NewChaCha8([32]byte{2}), byLocator: map[Locator]*Record{}}
@@ -82,16 +84,9 @@ func eachProfile(t *testing.T, test func(t *testing.T, f *fleet)) {
 	}
 }
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func (f *fleet) bytes(n int) []byte {
 	b := make([]byte, n)
-	must(f.random.Read(b))
+	testutil.Must(f.random.Read(b))
 	return b
 }
 
@@ -107,7 +102,7 @@ func (f *fleet) record(v Vehicle) *unit {
 // enrol adds a vehicle to the next class in turn.
 func (f *fleet) enrol() *unit {
 	n := len(f.records)
-	return f.record(Vehicle{Number: uint32(n + 1), PID: PID(f.bytes(16)), Class: n % f.params.Classes, Held: must(DrawTagSet(f.random))})
+	return f.record(Vehicle{Number: uint32(n + 1), PID: PID(f.bytes(16)), Class: n % f.params.Classes, Held: testutil.Must(DrawTagSet(f.random))})
 }
 
 func (f *fleet) ByNumber(number uint32) (found []Record, _ error) {
@@ -137,9 +132,9 @@ type unit struct {
 
 func (u *unit) keys(n Period) *Keys {
 	if u.held[n] == nil {
-		id := must(ParseIdentity(must(must(u.fleet.Identity(u.Vehicle)).MarshalBinary())))
-		issued := must(u.fleet.Credentials(u.Vehicle, n, 1))[0]
-		u.held[n] = must(NewKeys(must(id.ParseCredential(must(issued.MarshalBinary())))))
+		id := testutil.Must(ParseIdentity(testutil.Must(testutil.Must(u.fleet.Identity(u.Vehicle)).MarshalBinary())))
+		issued := testutil.Must(u.fleet.Credentials(u.Vehicle, n, 1))[0]
+		u.held[n] = testutil.Must(NewKeys(testutil.Must(id.ParseCredential(testutil.Must(issued.MarshalBinary())))))
 	}
 	return u.held[n]
 }
@@ -176,7 +171,7 @@ func (u *unit) hear(count int, tick Tick) (frames [][]byte) {
 
 // earns reports whether a frame traces to the unit with a verdict.
 func (u *unit) earns(verdict Verdict, data []byte) bool {
-	got := must(u.fleet.Trace(testPSID, data, u.fleet))
+	got := testutil.Must(u.fleet.Trace(testPSID, data, u.fleet))
 	return got.Verdict == verdict && got.Vehicle == u.Vehicle
 }
 
@@ -185,5 +180,5 @@ func (u *unit) revoke(at Tick) *Entry {
 	f := u.fleet
 	_, last := f.params.Live(at)
 	u.Revoked, u.RevokedFrom = true, f.params.PeriodOf(at)
-	return must(f.params.ParseEntry(must(must(f.Revoke(u.Vehicle, u.RevokedFrom, last)).MarshalBinary())))
+	return testutil.Must(f.params.ParseEntry(testutil.Must(testutil.Must(f.Revoke(u.Vehicle, u.RevokedFrom, last)).MarshalBinary())))
 }

@@ -3,6 +3,8 @@ package pseudonym
 import (
 	"math/big"
 	"slices"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // An insider has opened some units, and so has their keys for one period and
@@ -56,7 +58,7 @@ func (in *insider) read(data []byte) *draft {
 // write starts a frame with a new message, sealed with the insider's own keys.
 func (in *insider) write(tick Tick) *draft {
 	data, _, err := in.Seal(nil, testPSID, in.bytes(20), tick, Nonce(in.bytes(nonceSize)))
-	return in.read(must(data, err))
+	return in.read(testutil.Must(data, err))
 }
 
 func (d *draft) y() *big.Int {

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestValidateNamesWhatIsOutOfRange(t *testing.T) {
@@ -71,7 +73,7 @@ func TestValidateNamesWhatIsOutOfRange(t *testing.T) {
 func TestProfilesHaveTheirNamesAndSizes(t *testing.T) {
 	for name, size := range map[string]int{"basic": 295, "BOUND": 295, " Guarded\r\n": 339, "compact": 83} {
 		p := DefaultParams()
-		p.Profile = must(ParseProfile(name))
+		p.Profile = testutil.Must(ParseProfile(name))
 		if p.Overhead() != size || p.Profile.String() != strings.ToLower(strings.TrimSpace(name)) {
 			t.Errorf("%q is %s, with a trailer of %d bytes", name, p.Profile, p.Overhead())
 		}

@@ -13,6 +13,8 @@ import (
 	"github.com/dchest/siphash"
 	"golang.org/x/crypto/blake2b"
 	"golang.org/x/crypto/chacha20"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func cat(parts ...[]byte) []byte { return bytes.Join(parts, nil) }
@@ -40,7 +42,7 @@ func kdf(label string, m ...[]byte) []byte {
 
 func stream(key []byte, n int) []byte {
 	b := make([]byte, n)
-	must(chacha20.NewUnauthenticatedCipher(key, make([]byte, 12))).XORKeyStream(b, b)
+	testutil.Must(chacha20.NewUnauthenticatedCipher(key, make([]byte, 12))).XORKeyStream(b, b)
 	return b
 }
 

@@ -6,14 +6,16 @@ import (
 	"path/filepath"
 	"regexp"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestSecurityPageNamesTestsThatExist(t *testing.T) {
 	var source []byte
-	for _, path := range append(must(filepath.Glob("*_test.go")), "../internal/tool/sim/security_test.go") {
-		source = append(source, must(os.ReadFile(path))...)
+	for _, path := range append(testutil.Must(filepath.Glob("*_test.go")), "../internal/tool/sim/security_test.go") {
+		source = append(source, testutil.Must(os.ReadFile(path))...)
 	}
-	page := must(os.ReadFile("../docs/security.md"))
+	page := testutil.Must(os.ReadFile("../docs/security.md"))
 	broadcast, _, _ := bytes.Cut(page, []byte("\n## Reading a verdict"))
 	names := regexp.MustCompile("`(Test\\w+)`").FindAllSubmatch(broadcast, -1)
 	if len(names) == 0 {

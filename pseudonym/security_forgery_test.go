@@ -5,6 +5,8 @@ import (
 	"math/big"
 	"math/rand/v2"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // tagSets is how many ways there are to hold 4 keys of 16.
@@ -31,7 +33,7 @@ func newAudience(f *fleet) *audience {
 	var byClass []*Credential
 	for class := range f.params.Classes {
 		v := Vehicle{PID: PID{byte(class)}, Class: class, Held: 0xF}
-		byClass = append(byClass, must(f.Credentials(v, f.params.PeriodOf(noon), 1))[0])
+		byClass = append(byClass, testutil.Must(f.Credentials(v, f.params.PeriodOf(noon), 1))[0])
 	}
 	for set := TagSet(1); set != 0 && (f.params.Profile.hasTags() || len(a.receivers) < len(byClass)); set++ {
 		if set.valid() {
@@ -39,7 +41,7 @@ func newAudience(f *fleet) *audience {
 			c.id = new(*c.id)
 			c.id.held = set
 			f.dealTagKeys(&c)
-			a.receivers = append(a.receivers, must(NewKeys(&c)))
+			a.receivers = append(a.receivers, testutil.Must(NewKeys(&c)))
 		}
 	}
 	audienceKeys[f.params.Profile] = a.receivers
@@ -112,7 +114,7 @@ func TestOneUnitForgesWithASquare(t *testing.T) {
 		default:
 			a.expectForgeryReach(t, "accepted", forge)
 		}
-		expectRate(t, "untraceable", 1, samples(10), func(int) bool { return must(f.Trace(testPSID, forge(), f)).Verdict == Untraceable })
+		expectRate(t, "untraceable", 1, samples(10), func(int) bool { return testutil.Must(f.Trace(testPSID, forge(), f)).Verdict == Untraceable })
 	})
 	p := DefaultParams()
 	p.Profile, p.Classes, p.ClassPrimes = Bound, 2, 4
@@ -146,7 +148,7 @@ func TestOneUnitSendsWithNoVerdict(t *testing.T) {
 		opened, a := f.enrol(), newAudience(f)
 		in := openUnits(noon, opened)
 		forge := func() []byte { return in.unmarked(noon, indicatedTags-1) }
-		expectRate(t, "untraceable", 1, samples(10), func(int) bool { return must(f.Trace(testPSID, forge(), f)).Verdict == Untraceable })
+		expectRate(t, "untraceable", 1, samples(10), func(int) bool { return testutil.Must(f.Trace(testPSID, forge(), f)).Verdict == Untraceable })
 		if !f.params.Profile.hasTags() {
 			a.expectReach(t, "accepted", 1, 1, forge)
 			return

@@ -3,6 +3,8 @@ package pseudonym
 import (
 	"slices"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // openAllTagKeys opens four units that between them hold every tag key, and the
@@ -39,14 +41,14 @@ func TestNobodyIsProvenForAMessageTheyDidNotSend(t *testing.T) {
 		never("cloned by several", samples(25), func(int) []byte { return several.impersonate(clone, noon, nil) })
 		never("cloned, and marked with the forger's seed", samples(25), func(int) []byte { return several.impersonate(clone, noon, &several.cred.seed) })
 		expectRate(t, "reported under another PSID", 0, samples(25), func(i int) bool {
-			return must(f.Trace(testPSID+1+uint32(i), heard[0], f)).Verdict != Untraceable
+			return testutil.Must(f.Trace(testPSID+1+uint32(i), heard[0], f)).Verdict != Untraceable
 		})
 
 		// A replay, even with a new vno, is proven as the message that it was.
 		expectRate(t, "replayed, and proven as the same message", 1, len(heard), func(i int) bool {
 			d := one.read(heard[i])
 			copy(d.Vno, f.bytes(vnoSize))
-			got := must(f.Trace(testPSID, d.data, f))
+			got := testutil.Must(f.Trace(testPSID, d.data, f))
 			return got.Verdict == Proven && got.Vehicle == victim.Vehicle && got.Eno == d.eno && got.Tick == noon && !got.Intact
 		})
 	})

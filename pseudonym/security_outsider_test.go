@@ -9,6 +9,8 @@ import (
 	"math/bits"
 	"slices"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // trailerFields returns the fields of the pseudonym that the profile has, then vno.
@@ -111,13 +113,13 @@ func TestOutsiderLinksFrames(t *testing.T) {
 func TestOutsiderForgesABlacklistEntry(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		victim := f.enrol()
-		authority := must(f.Identity(victim.Vehicle)).Authority()
+		authority := testutil.Must(f.Identity(victim.Vehicle)).Authority()
 		trusted := func(b []byte) bool {
 			e, err := f.params.ParseEntry(b)
 			return err == nil && e.SignedBy(authority)
 		}
 		n := f.params.PeriodOf(noon)
-		genuine := must(must(f.Revoke(f.enrol().Vehicle, n, n+288)).MarshalBinary())
+		genuine := testutil.Must(testutil.Must(f.Revoke(f.enrol().Vehicle, n, n+288)).MarshalBinary())
 		if !trusted(genuine) {
 			t.Fatal("the authority's own entry is refused")
 		}
@@ -129,7 +131,7 @@ func TestOutsiderForgesABlacklistEntry(t *testing.T) {
 		expectRate(t, "signed by another authority", 0, 10, func(int) bool {
 			other := *f.Issuer
 			other.signer = ed25519.NewKeyFromSeed(f.bytes(ed25519.SeedSize))
-			return trusted(must(must(other.Revoke(victim.Vehicle, n, n+288)).MarshalBinary()))
+			return trusted(testutil.Must(testutil.Must(other.Revoke(victim.Vehicle, n, n+288)).MarshalBinary()))
 		})
 	})
 }
@@ -137,10 +139,10 @@ func TestOutsiderForgesABlacklistEntry(t *testing.T) {
 func TestAuthorityFramesAVehicle(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		victim, receiver := f.enrol(), f.enrol()
-		keys := must(NewKeys(must(f.Credentials(victim.Vehicle, f.params.PeriodOf(noon), 1))[0]))
+		keys := testutil.Must(NewKeys(testutil.Must(f.Credentials(victim.Vehicle, f.params.PeriodOf(noon), 1))[0]))
 		expectRate(t, "accepted and proven", 1, samples(25), func(int) bool {
 			data, _, err := keys.Seal(nil, testPSID, f.bytes(20), noon, Nonce{})
-			return receiver.accepts(must(data, err), noon) && victim.earns(Proven, data)
+			return receiver.accepts(testutil.Must(data, err), noon) && victim.earns(Proven, data)
 		})
 	})
 }

@@ -3,13 +3,15 @@ package pseudonym
 import (
 	"math/rand/v2"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestEntryRecognisesLaterFramesAndNoEarlierOnes(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		revoked, receiver, dice := f.enrol(), f.enrol(), rand.New(f.random)
 		entry := revoked.revoke(noon)
-		must(receiver.blacklist.Add(entry))
+		testutil.Must(receiver.blacklist.Add(entry))
 		start, end := f.params.PeriodStart(entry.First()), f.params.PeriodStart(entry.Last()+1)
 		expectRate(t, "later frames dropped", 1, samples(50), func(i int) bool {
 			tick := start + (end-1-start)*Tick(i)/Tick(samples(50)-1)
@@ -45,7 +47,7 @@ func TestRevokedUnitHides(t *testing.T) {
 		revoked, a := f.enrol(), newAudience(f)
 		in, entry := openUnits(noon, revoked), revoked.revoke(noon)
 		list := NewBlacklist(f.params)
-		must(list.Add(entry))
+		testutil.Must(list.Add(entry))
 		a.revoked = list.Index(in.Period())
 		a.expectReach(t, "unmodified", 0, 0, func() []byte { return revoked.seal(nil, noon) })
 		evades := allIf(!f.params.Profile.hasTags())
@@ -60,8 +62,8 @@ func TestRevokedUnitHides(t *testing.T) {
 func reuse(old *Keys, tick Tick, nonce []byte) []byte {
 	c := *old.cred
 	c.period = old.params.PeriodOf(tick)
-	data, _, err := must(NewKeys(&c)).Seal(nil, testPSID, nil, tick, Nonce(nonce))
-	return must(data, err)
+	data, _, err := testutil.Must(NewKeys(&c)).Seal(nil, testPSID, nil, tick, Nonce(nonce))
+	return testutil.Must(data, err)
 }
 
 func TestRevokedUnitOutlivesItsEntry(t *testing.T) {
@@ -78,7 +80,7 @@ func TestRevokedUnitOutlivesItsEntry(t *testing.T) {
 func TestRejoinLeavesTheOldCredentialsRevoked(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		old, receiver := f.enrol(), f.enrol()
-		must(receiver.blacklist.Add(old.revoke(noon)))
+		testutil.Must(receiver.blacklist.Add(old.revoke(noon)))
 		v := old.Vehicle
 		v.Generation++
 		rejoined := f.record(v)

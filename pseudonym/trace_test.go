@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/arith"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestHonestFramesTraceToTheirSender(t *testing.T) {
@@ -18,7 +19,7 @@ func TestHonestFramesTraceToTheirSender(t *testing.T) {
 		}
 		for i := range samples(1000) {
 			sender, tick := units[i%len(units)], midnight+Tick(i-samples(1000)/2)
-			got := must(f.Trace(testPSID, sender.seal(f.bytes(40), tick), f))
+			got := testutil.Must(f.Trace(testPSID, sender.seal(f.bytes(40), tick), f))
 			if got.Verdict != Proven || got.Vehicle != sender.Vehicle || !got.Intact || got.Tick != tick {
 				t.Fatalf("frame %d of vehicle %d: got %+v", i, sender.Number, got)
 			}
@@ -35,7 +36,7 @@ func TestRevocationWeakensOnlyLaterVerdicts(t *testing.T) {
 			want = Indicated
 		}
 		for tick, want := range map[Tick]Verdict{noon - ticks(f.params.Period): Proven, noon: want, noon + ticks(30*24*time.Hour): want} {
-			if got := must(f.Trace(testPSID, sender.seal(nil, tick), f)); got.Verdict != want {
+			if got := testutil.Must(f.Trace(testPSID, sender.seal(nil, tick), f)); got.Verdict != want {
 				t.Errorf("tick %d: got %s, want %s", tick, got.Verdict, want)
 			}
 		}
@@ -48,7 +49,7 @@ func TestGuardedFrameWithASpoiledHandleTracesByItsResidue(t *testing.T) {
 	data := sender.seal(nil, noon)
 	s, _ := f.params.Split(data)
 	s.Handle[handleSize-1] ^= 0x40
-	if got := must(f.Trace(testPSID, data, f)); got.Verdict != Proven || got.Vehicle != sender.Vehicle || got.Intact {
+	if got := testutil.Must(f.Trace(testPSID, data, f)); got.Verdict != Proven || got.Vehicle != sender.Vehicle || got.Intact {
 		t.Errorf("got %+v", got)
 	}
 }

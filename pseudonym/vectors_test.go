@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/v2vauth/obud/internal/frame"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/wsmp"
 )
@@ -152,17 +153,17 @@ func TestVectors(t *testing.T) {
 	for _, profile := range pseudonym.Profiles() {
 		t.Run(profile.String(), func(t *testing.T) {
 			path := filepath.Join("testdata", profile.String()+".json")
-			encode := func(x vectors) []byte { return append(must(json.MarshalIndent(x, "", "  ")), '\n') }
+			encode := func(x vectors) []byte { return append(testutil.Must(json.MarshalIndent(x, "", "  ")), '\n') }
 			if *update {
 				p := pseudonym.DefaultParams()
 				p.Profile = profile
-				authority := must(must(pseudonym.NewIssuer(p, newDice(1))).MarshalBinary())
+				authority := testutil.Must(testutil.Must(pseudonym.NewIssuer(p, newDice(1))).MarshalBinary())
 				if err := os.WriteFile(path, encode(makeVectors(t, authority)), 0o644); err != nil {
 					t.Fatal(err)
 				}
 			}
 			var x vectors
-			if err := json.Unmarshal(must(os.ReadFile(path)), &x); err != nil {
+			if err := json.Unmarshal(testutil.Must(os.ReadFile(path)), &x); err != nil {
 				t.Fatal(err)
 			}
 			if !bytes.Equal(encode(x), encode(makeVectors(t, x.Authority))) {
@@ -174,24 +175,24 @@ func TestVectors(t *testing.T) {
 }
 
 func runVectors(t *testing.T, x vectors) {
-	issuer := must(pseudonym.ParseIssuer(x.Authority))
+	issuer := testutil.Must(pseudonym.ParseIssuer(x.Authority))
 	p, tick := issuer.Params(), pseudonym.Tick(x.Tick)
 	for _, v := range []vectorVehicle{x.Sender, x.Receiver} {
-		same(t, "identity", must(must(issuer.Identity(v.real())).MarshalBinary()), v.Identity)
-		same(t, "credential", must(must(issuer.Credentials(v.real(), p.PeriodOf(tick), 1))[0].MarshalBinary()), v.Credential)
+		same(t, "identity", testutil.Must(testutil.Must(issuer.Identity(v.real())).MarshalBinary()), v.Identity)
+		same(t, "credential", testutil.Must(testutil.Must(issuer.Credentials(v.real(), p.PeriodOf(tick), 1))[0].MarshalBinary()), v.Credential)
 	}
 	sender, receiver := parseUnit(x.Sender.Identity, x.Sender.Credential), parseUnit(x.Receiver.Identity, x.Receiver.Credential)
 	sealed, _, err := frame.Seal(nil, sender.keys, wsmp.PSID(x.PSID), x.Payload, tick, pseudonym.Nonce(x.Nonce))
-	same(t, "frame", must(sealed, err), x.Frames[0].WSM)
-	entry := must(p.ParseEntry(x.Entry))
+	same(t, "frame", testutil.Must(sealed, err), x.Frames[0].WSM)
+	entry := testutil.Must(p.ParseEntry(x.Entry))
 	id := entry.ID()
-	same(t, "entry", must(must(issuer.Revoke(x.Sender.real(), entry.First(), entry.Last())).MarshalBinary()), x.Entry)
+	same(t, "entry", testutil.Must(testutil.Must(issuer.Revoke(x.Sender.real(), entry.First(), entry.Last())).MarshalBinary()), x.Entry)
 	same(t, "entry id", id[:], x.EntryID)
 
 	dir := &vectorDirectory{pseudonym.Record{Vehicle: x.Sender.real()}, issuer.Locator(x.Sender.real())}
 	for _, want := range x.Frames {
 		if want.Revoked {
-			must(receiver.blacklist.Add(entry))
+			testutil.Must(receiver.blacklist.Add(entry))
 			dir.Revoked, dir.RevokedFrom = true, entry.First()
 		}
 		f, reason := frame.Open(receiver.verifier, want.WSM, pseudonym.Tick(want.Now))

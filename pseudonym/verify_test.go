@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestEveryFlippedBitIsDropped(t *testing.T) {
@@ -150,7 +152,7 @@ func TestOtherShapesWork(t *testing.T) {
 		sender, receiver := f.enrol(), f.enrol()
 		data := sender.seal([]byte("x"), noon)
 		receiver.expect(Accepted, data, noon)
-		if got := must(f.Trace(testPSID, data, f)); got.Verdict != Proven || got.Vehicle != sender.Vehicle || !got.Intact {
+		if got := testutil.Must(f.Trace(testPSID, data, f)); got.Verdict != Proven || got.Vehicle != sender.Vehicle || !got.Intact {
 			t.Errorf("shape %v: traced to %+v", shape, got)
 		}
 		if got, want := f.modulus.BitLen(), 256*shape[0]*shape[1]; got != want {
@@ -162,7 +164,7 @@ func TestOtherShapesWork(t *testing.T) {
 func TestVerifyDoesNotAllocate(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		sender, revoked, receiver := f.enrol(), f.enrol(), f.enrol()
-		must(receiver.blacklist.Add(revoked.revoke(noon)))
+		testutil.Must(receiver.blacklist.Add(revoked.revoke(noon)))
 		n := f.params.PeriodOf(noon)
 		keys, index, in := receiver.keys(n), receiver.blacklist.Index(n), openUnits(noon, sender)
 		verifier := NewVerifier(f.params, func(Period) (*Keys, *Index) { return keys, index })

@@ -15,9 +15,9 @@ var envelopes = []struct {
 	payload []byte
 	bad     bool
 }{
-	{"0013 AA", None, unhex("0013AA"), false},
-	{"03", None, unhex("03"), false},
-	{"03 85 00", None, unhex("038500"), false},
+	{"0013 AA", None, testutil.Unhex("0013AA"), false},
+	{"03", None, testutil.Unhex("03"), false},
+	{"03 85 00", None, testutil.Unhex("038500"), false},
 	{"03 80 00", Unsecured, []byte{}, false},
 	{"03 80 02 6869", Unsecured, hi, false},
 	{"03 80 820002 6869 FFFF", Unsecured, hi, false},
@@ -37,7 +37,7 @@ var envelopes = []struct {
 
 func TestUnwrap(t *testing.T) {
 	for _, tc := range envelopes {
-		kind, payload, err := Unwrap(unhex(tc.data))
+		kind, payload, err := Unwrap(testutil.Unhex(tc.data))
 		if kind != tc.kind || !bytes.Equal(payload, tc.payload) || (payload == nil) != (tc.payload == nil) || (err != nil) != tc.bad {
 			t.Errorf("%s: got %v, %#v, %v", tc.data, kind, payload, err)
 		}
@@ -50,14 +50,14 @@ func TestBothLengthFormsOnTheWire(t *testing.T) {
 		128: "030020 8084 03808180", 255: "030020 8103 038081FF", 256: "030020 8105 0380820100",
 	} {
 		got, err := AppendUnsecured(nil, 0x20, make([]byte, n))
-		if err != nil || !bytes.Equal(got, append(unhex(header), make([]byte, n)...)) {
+		if err != nil || !bytes.Equal(got, append(testutil.Unhex(header), make([]byte, n)...)) {
 			t.Errorf("%d bytes: got %X, %v", n, got, err)
 		}
 	}
 }
 
 func TestPayloadsOfEveryLengthThatLookLikeHeadersSurvive(t *testing.T) {
-	pattern := bytes.Repeat(unhex("0380 0014 0020 88DC 0381"), 240)
+	pattern := bytes.Repeat(testutil.Unhex("0380 0014 0020 88DC 0381"), 240)
 	for _, psid := range []PSID{0x20, 0x82, 0x4080, MaxPSID} {
 		for n := range len(pattern) {
 			wsm, err := AppendUnsecured(nil, psid, pattern[:n])
@@ -106,9 +106,9 @@ func TestRealSignedEnvelopes(t *testing.T) {
 	for i, line := range lines {
 		// The J2735 message id, and the bytes that signing adds to a short BSM.
 		id, overhead := [...]string{"0014", "0014", "001F"}[i/10], [...]int{93, 200, 0}[i/10]
-		data := unhex(line)
+		data := testutil.Unhex(line)
 		kind, payload, err := Unwrap(data)
-		if kind != Signed || !bytes.HasPrefix(payload, unhex(id)) {
+		if kind != Signed || !bytes.HasPrefix(payload, testutil.Unhex(id)) {
 			t.Errorf("line %d: %v, %X, %v", i+1, kind, payload, err)
 		}
 		if got := len(data) - len(payload); overhead != 0 && len(payload) < 128 && got != overhead {
@@ -119,7 +119,7 @@ func TestRealSignedEnvelopes(t *testing.T) {
 
 func FuzzUnwrap(f *testing.F) {
 	for _, tc := range envelopes {
-		f.Add(unhex(tc.data))
+		f.Add(testutil.Unhex(tc.data))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		kind, payload, err := Unwrap(data)

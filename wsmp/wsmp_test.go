@@ -2,20 +2,12 @@ package wsmp
 
 import (
 	"bytes"
-	"encoding/hex"
 	"errors"
 	"reflect"
-	"strings"
 	"testing"
-)
 
-func unhex(s string) []byte {
-	b, err := hex.DecodeString(strings.ReplaceAll(s, " ", ""))
-	if err != nil {
-		panic(err)
-	}
-	return b
-}
+	"github.com/v2vauth/obud/internal/testutil"
+)
 
 var hi = []byte("hi")
 
@@ -39,8 +31,8 @@ var goodFrames = []struct {
 
 func TestDecodeIgnoresPaddingAndFCS(t *testing.T) {
 	for _, tc := range goodFrames {
-		for _, tail := range [][]byte{nil, unhex("DEADBEEF"), make([]byte, 46)} {
-			got, err := Decode(append(unhex(tc.wire), tail...))
+		for _, tail := range [][]byte{nil, testutil.Unhex("DEADBEEF"), make([]byte, 46)} {
+			got, err := Decode(append(testutil.Unhex(tc.wire), tail...))
 			if err != nil || !reflect.DeepEqual(got, tc.want) {
 				t.Errorf("%s and %d more bytes: got %+v, %v; want %+v", tc.name, len(tail), got, err, tc.want)
 			}
@@ -50,7 +42,7 @@ func TestDecodeIgnoresPaddingAndFCS(t *testing.T) {
 
 func TestEveryTruncationIsMalformed(t *testing.T) {
 	for _, tc := range goodFrames {
-		wire := unhex(tc.wire)
+		wire := testutil.Unhex(tc.wire)
 		for n := range len(wire) {
 			if _, err := Decode(wire[:n]); !errors.Is(err, ErrMalformed) {
 				t.Errorf("%s cut to %d bytes: %v", tc.name, n, err)
@@ -65,7 +57,7 @@ func TestDecodeRefusals(t *testing.T) {
 		"03 02 0001 0002 00": errTPID, "03 00 F000000000 00": errLongPSID, "03 00 20 C000": errLengthForm,
 		"0B BFFF 0100": errShortHeader, "02 20 81 0001 81 01": errShortHeader,
 	} {
-		if _, err := Decode(unhex(wire)); !errors.Is(err, want) {
+		if _, err := Decode(testutil.Unhex(wire)); !errors.Is(err, want) {
 			t.Errorf("%s: got %v, want %v", wire, err, want)
 		}
 	}
@@ -73,7 +65,7 @@ func TestDecodeRefusals(t *testing.T) {
 
 func TestEncode(t *testing.T) {
 	for _, tc := range goodFrames[:3] {
-		if got, err := tc.want.AppendBinary(unhex("FF")); err != nil || !bytes.Equal(got, unhex("FF"+tc.wire)) {
+		if got, err := tc.want.AppendBinary(testutil.Unhex("FF")); err != nil || !bytes.Equal(got, testutil.Unhex("FF"+tc.wire)) {
 			t.Errorf("%s: got %X, %v", tc.name, got, err)
 		}
 	}
@@ -85,7 +77,7 @@ func TestEncode(t *testing.T) {
 }
 
 func TestHotPathDoesNotAllocate(t *testing.T) {
-	buf, payload, junk := make([]byte, 0, 600), make([]byte, 535), unhex("0B 03 0F01")
+	buf, payload, junk := make([]byte, 0, 600), make([]byte, 535), testutil.Unhex("0B 03 0F01")
 	allocs := testing.AllocsPerRun(100, func() {
 		wsm, _ := AppendUnsecured(buf, 0x20, payload)
 		m, _ := Decode(wsm)
@@ -103,7 +95,7 @@ func TestHotPathDoesNotAllocate(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	for _, tc := range goodFrames {
-		f.Add(unhex(tc.wire))
+		f.Add(testutil.Unhex(tc.wire))
 	}
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		m, err := Decode(wire)

@@ -16,18 +16,11 @@ import (
 	"github.com/v2vauth/obud/internal/testutil"
 )
 
-func ok(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // holds requires that a directory has just these files, and so no temporary one.
 func holds(t *testing.T, dir string, want map[string]string) {
 	t.Helper()
 	entries, err := os.ReadDir(dir)
-	ok(t, err)
+	testutil.OK(t, err)
 	got := map[string]string{}
 	for _, e := range entries {
 		data, _ := os.ReadFile(filepath.Join(dir, e.Name())) // a directory is empty
@@ -40,7 +33,7 @@ func holds(t *testing.T, dir string, want map[string]string) {
 
 func stat(t *testing.T, path string) (st syscall.Stat_t) {
 	t.Helper()
-	ok(t, syscall.Stat(path, &st))
+	testutil.OK(t, syscall.Stat(path, &st))
 	return st
 }
 
@@ -52,12 +45,12 @@ func TestEverythingIsPrivateWhateverTheUmask(t *testing.T) {
 	top := t.TempDir()
 	defer syscall.Umask(syscall.Umask(0))
 	dir := filepath.Join(top, "a", "b")
-	ok(t, MkdirAll(dir+"/"))
-	ok(t, MkdirAll(dir))
-	ok(t, os.WriteFile(filepath.Join(dir, "was-public"), nil, 0o666))
-	ok(t, writeOne(filepath.Join(dir, "was-public"), []byte("1")))
-	ok(t, Create(filepath.Join(dir, "created"), []byte("2")))
-	ok(t, WriteAll(dir, []File{{"batch", []byte("3")}, {"empty", nil}}))
+	testutil.OK(t, MkdirAll(dir+"/"))
+	testutil.OK(t, MkdirAll(dir))
+	testutil.OK(t, os.WriteFile(filepath.Join(dir, "was-public"), nil, 0o666))
+	testutil.OK(t, writeOne(filepath.Join(dir, "was-public"), []byte("1")))
+	testutil.OK(t, Create(filepath.Join(dir, "created"), []byte("2")))
+	testutil.OK(t, WriteAll(dir, []File{{"batch", []byte("3")}, {"empty", nil}}))
 	holds(t, dir, map[string]string{"was-public": "1", "created": "2", "batch": "3", "empty": ""})
 	for path, want := range map[string]uint32{"a": 0o700, "a/b": 0o700, "a/b/was-public": 0o600, "a/b/created": 0o600, "a/b/batch": 0o600} {
 		if got := stat(t, filepath.Join(top, path)).Mode & 0o7777; got != want {
@@ -91,7 +84,7 @@ func TestOneOfManyCreatesWins(t *testing.T) {
 func TestAReaderSeesOnlyWholeContents(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "file")
 	contents := func(b byte) []byte { return bytes.Repeat([]byte{b}, 64<<10+int(b)) }
-	ok(t, writeOne(path, contents(0)))
+	testutil.OK(t, writeOne(path, contents(0)))
 	var done atomic.Bool
 	var reader sync.WaitGroup
 	defer reader.Wait()
@@ -105,16 +98,16 @@ func TestAReaderSeesOnlyWholeContents(t *testing.T) {
 		}
 	})
 	for b := range byte(40) {
-		ok(t, writeOne(path, contents(b)))
+		testutil.OK(t, writeOne(path, contents(b)))
 	}
 }
 
 // A kill can come at any step, so look at the directory before each.
 func TestNoFileIsNamedUntilAllAreWritten(t *testing.T) {
 	dir := t.TempDir()
-	ok(t, WriteAll(dir, []File{{"a", []byte("old")}, {"b", []byte("old")}}))
+	testutil.OK(t, WriteAll(dir, []File{{"a", []byte("old")}, {"b", []byte("old")}}))
 	var order []string
-	ok(t, write(dir, []File{{"b", []byte("new")}, {"a", []byte("new")}}, func(from, to string) error {
+	testutil.OK(t, write(dir, []File{{"b", []byte("new")}, {"a", []byte("new")}}, func(from, to string) error {
 		temps, _ := filepath.Glob(filepath.Join(dir, TempPrefix+"*"))
 		want := map[string]string{"a": "old", "b": []string{"old", "new"}[len(order)]}
 		for _, temp := range temps {
@@ -133,8 +126,8 @@ func TestNoFileIsNamedUntilAllAreWritten(t *testing.T) {
 
 func TestAFailureKeepsTheOldContentsAndNamesTheFile(t *testing.T) {
 	dir := t.TempDir()
-	ok(t, WriteAll(dir, []File{{"first", []byte("old")}, {"last", []byte("old")}}))
-	ok(t, os.MkdirAll(filepath.Join(dir, "blocked", "by this"), 0o700))
+	testutil.OK(t, WriteAll(dir, []File{{"first", []byte("old")}, {"last", []byte("old")}}))
+	testutil.OK(t, os.MkdirAll(filepath.Join(dir, "blocked", "by this"), 0o700))
 	err := WriteAll(dir, []File{{"first", []byte("new")}, {"blocked", []byte("new")}, {"last", []byte("new")}})
 	holds(t, dir, map[string]string{"first": "new", "blocked": "", "last": "old"})
 
@@ -153,7 +146,7 @@ func TestWhatRootMakesBelongsToTheDirectorysOwner(t *testing.T) {
 	testutil.NeedRoot(t)
 	const uid, gid = 4242, 4343
 	top := t.TempDir()
-	ok(t, os.Chown(top, uid, gid))
+	testutil.OK(t, os.Chown(top, uid, gid))
 	var racers sync.WaitGroup
 	for range 4 {
 		racers.Go(func() {
@@ -163,7 +156,7 @@ func TestWhatRootMakesBelongsToTheDirectorysOwner(t *testing.T) {
 		})
 	}
 	racers.Wait()
-	ok(t, writeOne(filepath.Join(top, "a", "b", "file"), nil))
+	testutil.OK(t, writeOne(filepath.Join(top, "a", "b", "file"), nil))
 	holds(t, top, map[string]string{"a": ""})
 	for _, path := range []string{"a", "a/b", "a/b/file"} {
 		if st := stat(t, filepath.Join(top, path)); st.Uid != uid || st.Gid != gid || st.Mode&0o077 != 0 {

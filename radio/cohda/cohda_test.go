@@ -20,11 +20,7 @@ const shared = "\x02\x00\x00\x00\x88\xDC"
 
 func waitProblem(t *testing.T, r radio.Radio, want string) {
 	t.Helper()
-	radiotest.Eventually(t, "the problem is: "+want, func() bool { s := r.Status(); return !s.Up && strings.Contains(s.Problem, want) })
-}
-
-func warns(r radio.Radio, want string) bool {
-	return strings.Contains(strings.Join(r.Status().Warnings, "\n"), want)
+	testutil.Await(t, "the problem is: "+want, func() bool { s := r.Status(); return !s.Up && strings.Contains(s.Problem, want) })
 }
 
 func TestConformance(t *testing.T) {
@@ -109,10 +105,10 @@ func TestWhatGoesOnTheAir(t *testing.T) {
 			if len(steps) < frames*3/4 {
 				t.Errorf("sequence numbers move by only %d different steps in %d frames", len(steps), frames)
 			}
-			if random && len(sources) != frames || !random && (len(sources) != 1 || !sources[shared]) || warns(r, "random source") != random {
+			if random && len(sources) != frames || !random && (len(sources) != 1 || !sources[shared]) || radiotest.Warns(r, "random source") != random {
 				t.Errorf("with RandomSource %v: %d addresses, warnings %q", random, len(sources), r.Status().Warnings)
 			}
-			radiotest.Eventually(t, "all are confirmed", func() bool { return r.Status().Confirmed == frames })
+			testutil.Await(t, "all are confirmed", func() bool { return r.Status().Confirmed == frames })
 		}
 	})
 }
@@ -206,7 +202,7 @@ func TestSilentFirmwareIsNotUp(t *testing.T) {
 			r := f.open(c)
 			waitProblem(t, r, want)
 			f.change(func() { f.deaf = false })
-			radiotest.Eventually(t, "the radio is up", func() bool { return r.Status().Up })
+			testutil.Await(t, "the radio is up", func() bool { return r.Status().Up })
 		})
 	}
 }
@@ -235,13 +231,13 @@ func TestCountsOnlyItsOwnTransmitEvents(t *testing.T) {
 		f.deliver(v.txEvent(1, 0, 0))
 		f.change(func() { f.txStatus = -771 })
 		radiotest.Send(t, r, wsm)
-		radiotest.Eventually(t, "the frame has failed", func() bool { return r.Status().Failed == 1 })
-		if s := r.Status(); !s.Confirms || s.Confirmed != 0 || !warns(r, "queue was full") {
+		testutil.Await(t, "the frame has failed", func() bool { return r.Status().Failed == 1 })
+		if s := r.Status(); !s.Confirms || s.Confirmed != 0 || !radiotest.Warns(r, "queue was full") {
 			t.Errorf("status %+v", s)
 		}
 		f.change(func() { f.txStatus = 0 })
 		radiotest.Send(t, r, wsm)
-		radiotest.Eventually(t, "the next is confirmed", func() bool { return r.Status().Confirmed == 1 && !warns(r, "queue was full") })
+		testutil.Await(t, "the next is confirmed", func() bool { return r.Status().Confirmed == 1 && !radiotest.Warns(r, "queue was full") })
 	})
 }
 
@@ -251,7 +247,7 @@ func TestFirmwareThatSwallowsFrames(t *testing.T) {
 	r := f.openUp(usual())
 	f.change(func() { f.noEvents = true })
 	radiotest.Send(t, r, radiotest.WSM(t, nil))
-	radiotest.Eventually(t, "status warns", func() bool { return warns(r, "may not reach the air") })
+	testutil.Await(t, "status warns", func() bool { return radiotest.Warns(r, "may not reach the air") })
 	if s := r.Status(); s.Confirmed != 0 {
 		t.Errorf("status %+v", s)
 	}
@@ -307,7 +303,7 @@ func TestRecovers(t *testing.T) {
 		}},
 	} {
 		c.cause()
-		radiotest.Eventually(t, "it is configured and up after: "+c.fault, func() (ready bool) {
+		testutil.Await(t, "it is configured and up after: "+c.fault, func() (ready bool) {
 			f.change(func() { ready = f.configured[0] != nil })
 			return ready && r.Status().Up
 		})
@@ -315,7 +311,7 @@ func TestRecovers(t *testing.T) {
 		radiotest.Send(t, r, wsm)
 		f.deliver(v6.rxPacket(0, 0, airFrame(shared, "\x88\xDC", wsm)))
 		in.Expect(wsm)
-		radiotest.Eventually(t, "the frame is confirmed", func() bool { return r.Status().Confirmed == confirmed+1 })
+		testutil.Await(t, "the frame is confirmed", func() bool { return r.Status().Confirmed == confirmed+1 })
 	}
 }
 

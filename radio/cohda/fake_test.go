@@ -7,6 +7,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/internal/testutil/tuntest"
 	"github.com/v2vauth/obud/radio"
@@ -197,6 +198,6 @@ func (f *fake) open(c cohda.Config) (r radio.Radio) {
 func (f *fake) openUp(c cohda.Config) radio.Radio {
 	f.t.Helper()
 	r := f.open(c)
-	radiotest.Eventually(f.t, "the radio is up", func() bool { return r.Status().Up })
+	testutil.Await(f.t, "the radio is up", func() bool { return r.Status().Up })
 	return r
 }

@@ -20,23 +20,16 @@ import (
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func waitUp(t *testing.T, radios ...interface{ Status() radio.Status }) {
 	t.Helper()
 	for _, r := range radios {
-		radiotest.Eventually(t, "the link is up", func() bool { return r.Status().Up })
+		testutil.Await(t, "the link is up", func() bool { return r.Status().Up })
 	}
 }
 
 func waitProblem(t *testing.T, r radio.Radio, problem string) {
 	t.Helper()
-	radiotest.Eventually(t, "status says "+problem, func() bool { s := r.Status(); return !s.Up && strings.Contains(s.Problem, problem) })
+	testutil.Await(t, "status says "+problem, func() bool { s := r.Status(); return !s.Up && strings.Contains(s.Problem, problem) })
 	if err := r.Send(radiotest.WSM(t, nil), 0); !errors.Is(err, radio.ErrDown) || !strings.Contains(err.Error(), problem) {
 		t.Errorf("Send: %v", err)
 	}
@@ -49,7 +42,7 @@ func wired(t *testing.T, source net.HardwareAddr) (ns *radiotest.Namespace, r ra
 	ns.Veth("v0", ns, "v1")
 	var err error
 	ns.Do(func() { wire, err = sock.OpenPacket(sock.PacketConfig{Interface: "v1", Protocol: 0x88DC}) })
-	must(t, err)
+	testutil.OK(t, err)
 	t.Cleanup(func() { wire.Close() })
 	r = open(t, ns, ethernet.Config{Interface: "v0", Source: source})
 	waitUp(t, r, wire)
@@ -76,12 +69,12 @@ func TestZeroAndOwnSourceAddressesAreHeardAcrossAnAddressChange(t *testing.T) {
 	in := radiotest.Listen(t, r)
 	for range 2 {
 		for _, source := range []net.HardwareAddr{zero, changed, sock.SharedAddress()} {
-			must(t, wire.Write(header(source, 0x89, 0x47), radiotest.WSM(t, []byte("another EtherType"))))
+			testutil.OK(t, wire.Write(header(source, 0x89, 0x47), radiotest.WSM(t, []byte("another EtherType"))))
 			wsm := radiotest.WSM(t, source)
-			must(t, wire.Write(header(source, 0x88, 0xDC), wsm))
+			testutil.OK(t, wire.Write(header(source, 0x88, 0xDC), wsm))
 			in.Expect(wsm)
 		}
-		must(t, ns.LinkSetHardwareAddr(ns.Link("v0"), changed))
+		testutil.OK(t, ns.LinkSetHardwareAddr(ns.Link("v0"), changed))
 	}
 	if w := strings.Join(r.Status().Warnings, "\n"); !strings.Contains(w, "links this unit's frames") {
 		t.Errorf("warnings: %s", w)
@@ -92,11 +85,11 @@ func TestPaddingAndFCSLeaveThePayloadAlone(t *testing.T) {
 	_, r, wire := wired(t, nil)
 	in, head, short := radiotest.Listen(t, r), header(sock.SharedAddress(), 0x88, 0xDC), radiotest.WSM(t, []byte("hi"))
 	for _, tail := range [][]byte{{0xDE, 0xAD, 0xBE, 0xEF}, make([]byte, 60-14-len(short))} {
-		must(t, wire.Write(head, short, tail))
+		testutil.OK(t, wire.Write(head, short, tail))
 		in.Expect(short)
 	}
 	for _, f := range capturetest.Frames(t, testutil.SharedData(t, "captures", "cohda-rsu-rx-radiotap-fcs-bsm.pcap")) {
-		must(t, wire.Write(head, f.WSM))
+		testutil.OK(t, wire.Write(head, f.WSM))
 		in.Expect(f.WSM)
 	}
 }
@@ -128,8 +121,8 @@ func TestInterfaceThatIsLateGoesDownVanishesAndReturns(t *testing.T) {
 	ns.Veth("v0", ns, "v1")
 	works("with a new index")
 
-	must(t, ns.LinkSetMTU(ns.Link("v0"), 700))
-	radiotest.Eventually(t, "the limit follows the MTU", func() bool { return a.Status().MaxWSM == 700 })
+	testutil.OK(t, ns.LinkSetMTU(ns.Link("v0"), 700))
+	testutil.Await(t, "the limit follows the MTU", func() bool { return a.Status().MaxWSM == 700 })
 }
 
 func TestLinkThatIsNotEthernetIsRefused(t *testing.T) {
@@ -140,11 +133,11 @@ func TestLinkThatIsNotEthernetIsRefused(t *testing.T) {
 	}
 	c := ethernet.Config{Interface: "tun0"}
 	ns.Do(func() {
-		must(t, netlink.LinkAdd(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun0"}, Mode: unix.IFF_TUN}))
+		testutil.OK(t, netlink.LinkAdd(&netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun0"}, Mode: unix.IFF_TUN}))
 		if err := c.Check(); err == nil || !strings.Contains(err.Error(), "does not carry Ethernet") {
 			t.Errorf("Check: %v", err)
 		}
-		must(t, ethernet.Config{Interface: "lo"}.Check())
+		testutil.OK(t, ethernet.Config{Interface: "lo"}.Check())
 	})
 	waitProblem(t, open(t, ns, c), "does not carry Ethernet")
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/wsmp"
@@ -113,10 +114,6 @@ func open(t *testing.T, c Config) radio.Radio {
 	return r
 }
 
-func warns(r radio.Radio, want string) bool {
-	return strings.Contains(strings.Join(r.Status().Warnings, "\n"), want)
-}
-
 func TestConformance(t *testing.T) {
 	for name, forms := range map[string][2]Form{
 		"payload out, WSM in": {Payload, WSM}, "envelope out, WSM in": {Envelope, WSM},
@@ -157,7 +154,7 @@ func TestWhatTheUnitIsGiven(t *testing.T) {
 		t.Errorf("got  %q\nwant %q", got, want)
 	}
 	// The unit took it and may have discarded it.
-	if s := r.Status(); s.Confirms || s.Confirmed != 0 || !warns(r, "cannot tell whether frames reach the air") || !warns(r, "link this unit's frames") {
+	if s := r.Status(); s.Confirms || s.Confirmed != 0 || !radiotest.Warns(r, "cannot tell whether frames reach the air") || !radiotest.Warns(r, "link this unit's frames") {
 		t.Errorf("status %+v", s)
 	}
 	if err := r.Send([]byte("\x03\x00\x20\x02\x00\x14"), 0); err == nil || !strings.Contains(err.Error(), `send = "envelope"`) {
@@ -179,7 +176,7 @@ func TestNeverGuessesTheForm(t *testing.T) {
 	if got := in.Next(); got.Len != 0 {
 		t.Errorf("a payload too long for a WSM came as %d bytes", got.Len)
 	}
-	if !warns(r, "only PSID 0x20 can be received") {
+	if !radiotest.Warns(r, "only PSID 0x20 can be received") {
 		t.Errorf("status %+v", r.Status())
 	}
 }
@@ -192,7 +189,7 @@ func TestWarnsOfTheWrongForm(t *testing.T) {
 		r := open(t, c)
 		in := radiotest.Listen(t, r)
 		for i := range maxMisfits + 2 {
-			if warned := warns(r, "not of the configured form"); warned != (i == maxMisfits) {
+			if warned := radiotest.Warns(r, "not of the configured form"); warned != (i == maxMisfits) {
 				t.Errorf("form %d, after %d datagrams: warned is %v", form, i, warned)
 			}
 			datagram := []byte("\x00\x14\x25 a bare BSM")
@@ -214,7 +211,7 @@ func TestUnitThatIsNotListening(t *testing.T) {
 			c := Config{Address: netip.MustParseAddrPort(address), Send: Payload, Channel: "183", MaxWSM: 1400, Listen: []Port{{Addr: loopback}}}
 			var r radio.Radio
 			ns.Do(func() { r = open(t, c) })
-			radiotest.Eventually(t, "status says so", func() bool {
+			testutil.Await(t, "status says so", func() bool {
 				radiotest.Send(t, r, wsm)
 				s := r.Status()
 				return !s.Up && strings.Contains(s.Problem, "nothing listens on "+address)
@@ -227,7 +224,7 @@ func TestUnitThatIsNotListening(t *testing.T) {
 			for got := u.next(); !strings.HasSuffix(got, "Payload=02\n"); got = u.next() {
 				t.Logf("still on its way: %q", got)
 			}
-			radiotest.Eventually(t, "the radio is up", func() bool { return r.Status().Up })
+			testutil.Await(t, "the radio is up", func() bool { return r.Status().Up })
 		})
 	}
 }
@@ -265,7 +262,7 @@ func TestCableIsPulledAndReturned(t *testing.T) {
 	})
 
 	plug()
-	radiotest.Eventually(t, "the radio is up", func() bool { return r.Status().Up })
+	testutil.Await(t, "the radio is up", func() bool { return r.Status().Up })
 	radiotest.Send(t, r, wsm)
 	if got := u.next(); !twelveLines.MatchString(got) {
 		t.Errorf("the unit got %q", got)

@@ -14,6 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/internal/testutil/tuntest"
 	"github.com/v2vauth/obud/radio"
@@ -119,6 +120,6 @@ func (m *modem) open(c pc5.Config) (r radio.Radio) {
 func (m *modem) openUp(c pc5.Config) radio.Radio {
 	m.t.Helper()
 	r := m.open(c)
-	radiotest.Eventually(m.t, "the radio is up", func() bool { return r.Status().Up })
+	testutil.Await(m.t, "the radio is up", func() bool { return r.Status().Up })
 	return r
 }

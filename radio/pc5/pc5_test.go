@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/internal/testutil/tuntest"
 	"github.com/v2vauth/obud/radio"
@@ -20,11 +21,7 @@ import (
 
 func waitProblem(t *testing.T, r radio.Radio, want string) {
 	t.Helper()
-	radiotest.Eventually(t, "the problem is: "+want, func() bool { s := r.Status(); return !s.Up && strings.Contains(s.Problem, want) })
-}
-
-func warns(r radio.Radio, want string) bool {
-	return strings.Contains(strings.Join(r.Status().Warnings, "\n"), want)
+	testutil.Await(t, "the problem is: "+want, func() bool { s := r.Status(); return !s.Up && strings.Contains(s.Problem, want) })
 }
 
 // script is a command that runs shell text, with a new file's name in $0.
@@ -93,7 +90,7 @@ func TestStatusSaysWhenThereAreNoCommands(t *testing.T) {
 	r := newModem(t).openUp(usual())
 	r.(radio.Rotator).Rotate()
 	radiotest.Send(t, r, radiotest.WSM(t, nil)) // to a modem that discards it
-	if s := r.Status(); !warns(r, "no start_command") || !warns(r, "no rotate_command") || s.Confirms || s.Confirmed != 0 {
+	if s := r.Status(); !radiotest.Warns(r, "no start_command") || !radiotest.Warns(r, "no rotate_command") || s.Confirms || s.Confirmed != 0 {
 		t.Errorf("status %+v", s)
 	}
 }
@@ -105,15 +102,15 @@ func TestCommandsRunAtStartAndEachPeriod(t *testing.T) {
 	c.StartCommand, started = script(t, `echo "$1" >>"$0"`, odd)
 	c.RotateCommand, rotated = script(t, `printf x >>"$0"; [ "$(cat "$0")" != xx ] || { printf 'noise\nmodem \033busy\n' >&2; exit 3; }`, "secret")
 	r := newModem(t).openUp(c)
-	if started() != odd+"\n" || rotated() != "" || warns(r, "there is no") {
+	if started() != odd+"\n" || rotated() != "" || radiotest.Warns(r, "there is no") {
 		t.Errorf("started %q, rotated %q, status %+v", started(), rotated(), r.Status())
 	}
 	for _, want := range []string{"x", "xx", "xxx"} {
 		r.(radio.Rotator).Rotate()
-		radiotest.Eventually(t, "rotation "+want+" shows", func() bool {
-			return rotated() == want && warns(r, `sh: exit status 3: "modem \x1bbusy"`) == (want == "xx")
+		testutil.Await(t, "rotation "+want+" shows", func() bool {
+			return rotated() == want && radiotest.Warns(r, `sh: exit status 3: "modem \x1bbusy"`) == (want == "xx")
 		})
-		if !r.Status().Up || warns(r, "secret") {
+		if !r.Status().Up || radiotest.Warns(r, "secret") {
 			t.Errorf("status %+v", r.Status())
 		}
 	}
@@ -125,7 +122,7 @@ func TestASlowRotationDelaysAFrameButDoesNotLoseIt(t *testing.T) {
 	r := m.openUp(c)
 	r.(radio.Rotator).Rotate()
 	radiotest.Send(t, r, wsm)
-	if got := <-m.sent; !bytes.Equal(got.payload[1:], wsm) || !warns(r, "rotate_command took over") {
+	if got := <-m.sent; !bytes.Equal(got.payload[1:], wsm) || !radiotest.Warns(r, "rotate_command took over") {
 		t.Errorf("the modem got %X, and the status is %+v", got.payload, r.Status())
 	}
 }
@@ -142,7 +139,7 @@ func TestFailedStartIsTriedAgain(t *testing.T) {
 	if err := os.WriteFile(c.StartCommand[3], nil, 0o600); err != nil {
 		t.Fatal(err)
 	}
-	radiotest.Eventually(t, "the radio is up", func() bool { return r.Status().Up })
+	testutil.Await(t, "the radio is up", func() bool { return r.Status().Up })
 }
 
 func TestMissingProgram(t *testing.T) {
@@ -164,7 +161,7 @@ func TestCommandThatHangsTimesOut(t *testing.T) {
 	c.RotateCommand, c.CommandTimeout = []string{"sleep", "600"}, 10*time.Millisecond
 	r := newModem(t).openUp(c)
 	r.(radio.Rotator).Rotate()
-	radiotest.Eventually(t, "status says so", func() bool { return warns(r, "killed after command_timeout, 10ms") })
+	testutil.Await(t, "status says so", func() bool { return radiotest.Warns(r, "killed after command_timeout, 10ms") })
 }
 
 func TestCloseKillsACommandAndItsChildren(t *testing.T) {
@@ -172,10 +169,10 @@ func TestCloseKillsACommandAndItsChildren(t *testing.T) {
 	var child func() string
 	c.StartCommand, child = script(t, `sleep 600 & echo $! >"$0"; wait`)
 	r := newModem(t).open(c)
-	radiotest.Eventually(t, "the child runs", func() bool { return strings.HasSuffix(child(), "\n") })
+	testutil.Await(t, "the child runs", func() bool { return strings.HasSuffix(child(), "\n") })
 	waitProblem(t, r, "waiting for start_command")
 	r.Close()
-	radiotest.Eventually(t, "the child is dead", func() bool {
+	testutil.Await(t, "the child is dead", func() bool {
 		stat, err := os.ReadFile("/proc/" + strings.TrimSpace(child()) + "/stat")
 		return err != nil || strings.Contains(string(stat), ") Z ")
 	})
@@ -214,7 +211,7 @@ func TestRecovers(t *testing.T) {
 	in := radiotest.Listen(t, r)
 	works := func(want string) {
 		t.Helper()
-		radiotest.Eventually(t, "the flows are set up again", func() bool { return starts() == want && r.Status().Up })
+		testutil.Await(t, "the flows are set up again", func() bool { return starts() == want && r.Status().Up })
 		radiotest.Send(t, r, wsm)
 		m.deliver((<-m.sent).payload)
 		in.Expect(wsm)
@@ -244,7 +241,7 @@ func TestInterfaceWithNoAddress(t *testing.T) {
 	}
 	waitProblem(t, r, "no IPv6 address")
 	m.address()
-	radiotest.Eventually(t, "it sends again", func() bool { return r.Send(wsm, 0) == nil && r.Status().Up })
+	testutil.Await(t, "it sends again", func() bool { return r.Send(wsm, 0) == nil && r.Status().Up })
 }
 
 func TestRefusesOtherLinks(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/udp"
@@ -120,7 +121,7 @@ func TestEveryFrameIsReceivedOrCountedAsAnOverrun(t *testing.T) {
 	for range sent {
 		radiotest.Send(t, a, wsm)
 	}
-	radiotest.Eventually(t, "overruns are counted", func() bool { return b.Status().Overruns > 0 })
+	testutil.Await(t, "overruns are counted", func() bool { return b.Status().Overruns > 0 })
 	for received := uint64(0); received+b.Status().Overruns != sent; received++ {
 		if _, err := b.Receive(buf); err != nil {
 			t.Fatal(err)
@@ -203,7 +204,7 @@ func TestLANThatIsUnpluggedAndReplugged(t *testing.T) {
 			inA, inB := radiotest.Listen(t, a), radiotest.Listen(t, b)
 			ping, pong := radiotest.WSM(t, []byte("ping")), radiotest.WSM(t, []byte("pong"))
 			exchange := func() {
-				radiotest.Eventually(t, "both are up", func() bool {
+				testutil.Await(t, "both are up", func() bool {
 					running := func(h *host) bool { return h.Link("lan").Attrs().OperState == netlink.OperUp && h.Status().Up }
 					return running(a) && running(b)
 				})
@@ -220,7 +221,7 @@ func TestLANThatIsUnpluggedAndReplugged(t *testing.T) {
 			}
 			a.Delete("lan")
 			if c.Interface != "" {
-				radiotest.Eventually(t, "both are down", func() bool { return !a.Status().Up && !b.Status().Up })
+				testutil.Await(t, "both are down", func() bool { return !a.Status().Up && !b.Status().Up })
 			}
 			if err := a.Send(ping, 0); !errors.Is(err, radio.ErrDown) {
 				t.Errorf("with no network: %v", err)

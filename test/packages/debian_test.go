@@ -22,13 +22,6 @@ func TestMain(m *testing.M) {
 	}
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func run(t *testing.T, cmd *exec.Cmd) string {
 	t.Helper()
 	out, err := cmd.CombinedOutput()
@@ -51,7 +44,7 @@ func packages(t *testing.T) string {
 	built.Do(func() {
 		var err error
 		scratch, err = os.MkdirTemp("", "obud-packages")
-		must(t, err)
+		testutil.OK(t, err)
 		for _, version := range []string{"1.0.0", "1.0.1"} {
 			run(t, exec.Command(filepath.Join(testutil.Root(t), "scripts", "package.sh"), "--version", version, "--out", scratch, runtime.GOARCH))
 		}
@@ -76,19 +69,19 @@ func debian(t *testing.T) string {
 	}
 
 	cache, err := os.UserCacheDir()
-	must(t, err)
+	testutil.OK(t, err)
 	cache = filepath.Join(cache, "obud", "debian")
 	clean := filepath.Join(cache, release)
 	if _, err := os.Stat(clean); err != nil {
-		must(t, os.MkdirAll(cache, 0o755))
+		testutil.OK(t, os.MkdirAll(cache, 0o755))
 		staged, err := os.MkdirTemp(cache, "staged")
-		must(t, err)
+		testutil.OK(t, err)
 		// In a namespace, so that a failure leaves nothing mounted under staged.
 		defer os.RemoveAll(staged)
 		run(t, exec.Command("unshare", "--mount", debootstrap, "--variant=minbase", "--include=systemd,udev,kmod", release, staged, mirror))
-		must(t, os.RemoveAll(filepath.Join(staged, "var", "cache", "apt", "archives")))
-		must(t, os.Chmod(staged, 0o755))
-		must(t, os.Rename(staged, clean))
+		testutil.OK(t, os.RemoveAll(filepath.Join(staged, "var", "cache", "apt", "archives")))
+		testutil.OK(t, os.Chmod(staged, 0o755))
+		testutil.OK(t, os.Rename(staged, clean))
 	}
 	root := filepath.Join(t.TempDir(), "root")
 	run(t, exec.Command("cp", "-a", clean, root))

@@ -38,7 +38,7 @@ func TestUnitsUnderSystemd(t *testing.T) {
 	qemu := testutil.NeedTool(t, "qemu-system-x86_64")
 	testutil.NeedTool(t, "cpio")
 	cache, err := os.UserCacheDir()
-	must(t, err)
+	testutil.OK(t, err)
 	kernel := filepath.Join(cmp.Or(os.Getenv("OBUD_HWSIM_CACHE"), filepath.Join(cache, "obud", "hwsim")), "kernel")
 	if _, err := os.Stat(kernel); err != nil || runtime.GOARCH != "amd64" {
 		testutil.Missing(t, "amd64, and the kernel that one run of scripts/hwsim.sh fetches")
@@ -46,8 +46,8 @@ func TestUnitsUnderSystemd(t *testing.T) {
 
 	root, work := debian(t), t.TempDir()
 	run(t, exec.Command("cp", "-r", kernel, filepath.Join(root, "kernel")))
-	must(t, os.WriteFile(filepath.Join(root, "init"), []byte(guestInit), 0o755))
-	must(t, os.WriteFile(filepath.Join(root, "etc", "systemd", "system", "test.service"), []byte(guestUnit), 0o644))
+	testutil.OK(t, os.WriteFile(filepath.Join(root, "init"), []byte(guestInit), 0o755))
+	testutil.OK(t, os.WriteFile(filepath.Join(root, "etc", "systemd", "system", "test.service"), []byte(guestUnit), 0o644))
 	initrd, results, console := filepath.Join(work, "initrd"), filepath.Join(work, "results"), filepath.Join(work, "console")
 	pack := exec.Command("sh", "-c", `rm -r usr/share/locale usr/share/man var/lib/apt/lists packages/*.tar.gz && find . | cpio --quiet -o -H newc >"$0"`, initrd)
 	pack.Dir = root

@@ -30,7 +30,7 @@ func TestUnitsAreSandboxed(t *testing.T) {
 
 func TestPackagedConfigurationKeepsTheDefaultPaths(t *testing.T) {
 	cfg, err := config.Load(filepath.Join(testutil.Root(t), "configs", "obud.hcl"))
-	must(t, err)
+	testutil.OK(t, err)
 	if want := config.Default(); cfg.Keystore != want.Keystore || cfg.Socket != want.Socket || cfg.MetricsListen != "" || cfg.ImmediateForward != nil {
 		t.Errorf("%+v", cfg)
 	}

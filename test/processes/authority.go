@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // An Authority is a directory that `aad init` made, and its fleet's radio channel.
@@ -26,7 +28,7 @@ type Authority struct {
 // an hour unless the arguments, which are more flags, say otherwise.
 func NewAuthority(tb testing.TB, replicas int, args ...string) *Authority {
 	tb.Helper()
-	a := &Authority{Dir: filepath.Join(ShortDir(tb), "aa"), Channel: Channel(tb), tb: tb}
+	a := &Authority{Dir: filepath.Join(testutil.ShortDir(tb), "aa"), Channel: Channel(tb), tb: tb}
 	for range replicas {
 		a.Addresses = append(a.Addresses, Address(tb))
 	}
@@ -47,8 +49,8 @@ func (a *Authority) Configure(settings string) {
 	a.tb.Helper()
 	path := filepath.Join(a.Dir, "aad.hcl")
 	old, err := os.ReadFile(path)
-	check(a.tb, err)
-	check(a.tb, os.WriteFile(path, fmt.Appendln(old, settings), 0o600))
+	testutil.OK(a.tb, err)
+	testutil.OK(a.tb, os.WriteFile(path, fmt.Appendln(old, settings), 0o600))
 }
 
 // Command returns an aad command for this authority.
@@ -84,12 +86,12 @@ func (a *Authority) Token(verb, name string) string {
 func Address(tb testing.TB) string {
 	tb.Helper()
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	check(tb, err)
+	testutil.OK(tb, err)
 	tb.Cleanup(func() { unix.Close(fd) })
-	check(tb, unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
-	check(tb, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
+	testutil.OK(tb, unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	testutil.OK(tb, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
 	bound, err := unix.Getsockname(fd)
-	check(tb, err)
+	testutil.OK(tb, err)
 	return fmt.Sprintf("127.0.0.1:%d", bound.(*unix.SockaddrInet4).Port)
 }
 
@@ -98,7 +100,7 @@ func Address(tb testing.TB) string {
 func Channel(tb testing.TB) string {
 	tb.Helper()
 	holder, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	check(tb, err)
+	testutil.OK(tb, err)
 	tb.Cleanup(func() { holder.Close() })
 	return fmt.Sprintf("127.255.255.255:%d", holder.LocalAddr().(*net.UDPAddr).Port)
 }

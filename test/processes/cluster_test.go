@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 )
 
@@ -23,7 +24,7 @@ func whisper(t *testing.T, from, to *Unit) {
 	t.Helper()
 	listener := Start(t, to.Command("listen", "--cluster=platoon", "--count=1"))
 	listener.AwaitLog("listening")
-	Await(t, "a message in the cluster", func() bool {
+	testutil.Await(t, "a message in the cluster", func() bool {
 		_ = Start(t, from.Command("send", "--cluster=platoon", "from "+from.Name)).Wait()
 		return listener.Ended()
 	})
@@ -45,7 +46,7 @@ func TestClusterBetweenProcesses(t *testing.T) {
 	server := aa.Start(0)
 	a, b, c, late, outsider := aa.Add("a"), aa.Add("b"), aa.Add("c"), aa.Add("late"), aa.Add("outsider")
 	code := filepath.Join(a.Dir, "code.txt")
-	check(t, os.WriteFile(code, []byte("\xff\xfes\x00e\x00s\x00a\x00m\x00e\x00\r\x00\n\x00"), 0o600)) // as Notepad saves it
+	testutil.OK(t, os.WriteFile(code, []byte("\xff\xfes\x00e\x00s\x00a\x00m\x00e\x00\r\x00\n\x00"), 0o600)) // as Notepad saves it
 
 	Refused(t, a.Command("cluster", "join", "platoon"), `no cluster named "platoon"`)
 	says(t, a.Run("cluster", "form", "platoon", "--invitation-file", code), "waiting for founders", "1 of its 3")
@@ -80,7 +81,7 @@ func TestClusterBetweenProcesses(t *testing.T) {
 	}
 	awaitMembership(a, "the end", func(m client.Membership) bool { return m.State == client.ClusterEnded })
 	says(t, a.Run("cluster", "list"), "platoon: ended: the cluster was dissolved")
-	Await(t, "the authority's clock to reach the end", func() bool { return strings.Contains(string(aa.Run("cluster", "list", "--all")), "dissolved") })
+	testutil.Await(t, "the authority's clock to reach the end", func() bool { return strings.Contains(string(aa.Run("cluster", "list", "--all")), "dissolved") })
 	if s := outsider.Status(); s.Delivered > 0 || s.Control == 0 {
 		t.Errorf("the outsider verified %d frames and read %d", s.Control, s.Delivered)
 	}

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // damage flips a bit of the last file that matches a pattern.
@@ -20,9 +21,9 @@ func damage(t *testing.T, u *Unit, pattern string) (path string) {
 	}
 	path = paths[len(paths)-1]
 	data, err := os.ReadFile(path)
-	check(t, err)
+	testutil.OK(t, err)
 	data[len(data)/2] ^= 0x10
-	check(t, os.WriteFile(path, data, 0o600))
+	testutil.OK(t, os.WriteFile(path, data, 0o600))
 	return path
 }
 
@@ -65,8 +66,8 @@ func TestEachKindOfDamagedFileIsNamedAndMended(t *testing.T) {
 	// Nobody else has a report, so a damaged one is counted as dropped.
 	server.Stop()
 	u.Start()
-	check(t, report(t, u, frames[0], "sound"))
-	check(t, report(t, u, frames[1], "damaged"))
+	testutil.OK(t, report(t, u, frames[0], "sound"))
+	testutil.OK(t, report(t, u, frames[1], "damaged"))
 	u.Daemon.Stop()
 	aa.Start(0)
 	recovers(t, u, reportFiles, func(s client.Status) bool { return well(s) && s.Reports.Dropped == 1 })
@@ -91,9 +92,9 @@ func TestAShortageOfDescriptorsCostsNoCredential(t *testing.T) {
 	server.Stop()
 	var limit unix.Rlimit
 	pid := u.Daemon.Cmd.Process.Pid
-	check(t, unix.Prlimit(pid, unix.RLIMIT_NOFILE, nil, &limit))
-	check(t, unix.Prlimit(pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}, nil))
+	testutil.OK(t, unix.Prlimit(pid, unix.RLIMIT_NOFILE, nil, &limit))
+	testutil.OK(t, unix.Prlimit(pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}, nil))
 	u.AwaitState(client.Unprovisioned) // over the connection that is already open
-	check(t, unix.Prlimit(pid, unix.RLIMIT_NOFILE, &limit, nil))
+	testutil.OK(t, unix.Prlimit(pid, unix.RLIMIT_NOFILE, &limit, nil))
 	u.Send([]byte("at once"))
 }

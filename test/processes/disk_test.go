@@ -31,10 +31,10 @@ func newDisk(t *testing.T) disk {
 		testutil.Missing(t, "the right to make a tmpfs (%v)", err)
 	}
 	defer unix.Close(config)
-	check(t, unix.FsconfigSetString(config, "nr_blocks", "200"))
-	check(t, unix.FsconfigCreate(config))
+	testutil.OK(t, unix.FsconfigSetString(config, "nr_blocks", "200"))
+	testutil.OK(t, unix.FsconfigCreate(config))
 	fd, err := unix.Fsmount(config, unix.FSMOUNT_CLOEXEC, 0)
-	check(t, err)
+	testutil.OK(t, err)
 	t.Cleanup(func() { unix.Close(fd) })
 	return disk{t, fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), fd)}
 }
@@ -42,7 +42,7 @@ func newDisk(t *testing.T) disk {
 // fill leaves room for so many small files.
 func (d disk) fill(room int) {
 	f, err := os.OpenFile(filepath.Join(d.path, "filler"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
-	check(d.t, err)
+	testutil.OK(d.t, err)
 	defer f.Close()
 	for err == nil {
 		_, err = f.Write(make([]byte, os.Getpagesize()))
@@ -51,11 +51,11 @@ func (d disk) fill(room int) {
 		d.t.Fatal(err)
 	}
 	info, err := f.Stat()
-	check(d.t, err)
-	check(d.t, f.Truncate(info.Size()-int64(room*os.Getpagesize())))
+	testutil.OK(d.t, err)
+	testutil.OK(d.t, f.Truncate(info.Size()-int64(room*os.Getpagesize())))
 }
 
-func (d disk) free() { check(d.t, os.Remove(filepath.Join(d.path, "filler"))) }
+func (d disk) free() { testutil.OK(d.t, os.Remove(filepath.Join(d.path, "filler"))) }
 
 func (d disk) newUnit(aa *Authority, name string) *Unit {
 	u := aa.NewUnit(name)
@@ -94,7 +94,7 @@ func TestAFullDiskInAnEnrolment(t *testing.T) {
 		u.AwaitState(client.Ready)
 		exchange(t, u, witness)
 		u.Daemon.Stop()
-		check(t, os.RemoveAll(u.Keystore))
+		testutil.OK(t, os.RemoveAll(u.Keystore))
 	}
 	if refusals == 0 || refusals == 2*enough {
 		t.Errorf("%d of %d were refused; want some, and some enrolled with a warning", refusals, 2*enough)
@@ -141,7 +141,7 @@ func TestAFullDiskInReporting(t *testing.T) {
 	u.Start()
 	d.fill(2)
 	for _, reason := range []string{"first", "second"} {
-		check(t, report(t, u, exchange(t, accused, u).Frame, reason))
+		testutil.OK(t, report(t, u, exchange(t, accused, u).Frame, reason))
 	}
 	if err := report(t, u, exchange(t, accused, u).Frame, "third"); err == nil || !strings.Contains(err.Error(), noSpace) {
 		t.Fatalf("on a full disk: %v", err)

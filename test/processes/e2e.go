@@ -14,14 +14,10 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 )
-
-// Patience only ends a test that has already failed.
-const Patience = time.Minute
 
 var programs struct {
 	dir   string // set while Main runs
@@ -75,34 +71,6 @@ func build(tool, root string) error {
 	return nil
 }
 
-// ShortDir is tb.TempDir, with a path short enough for a socket.
-func ShortDir(tb testing.TB) string {
-	tb.Helper()
-	dir, err := os.MkdirTemp("/tmp", "e2e-")
-	check(tb, err)
-	tb.Cleanup(func() { os.RemoveAll(dir) })
-	return dir
-}
-
-// Await polls until done is true.
-func Await(tb testing.TB, what string, done func() bool) {
-	tb.Helper()
-	if !poll(done) {
-		tb.Fatalf("waited %v for %s", Patience, what)
-	}
-}
-
-func poll(done func() bool) bool {
-	deadline := time.Now().Add(Patience)
-	for pause := time.Millisecond; !done(); pause = min(pause+pause/2, 50*time.Millisecond) {
-		if time.Now().After(deadline) {
-			return false
-		}
-		time.Sleep(pause)
-	}
-	return true
-}
-
 // Lines decodes what a command printed under --json.
 func Lines[T any](tb testing.TB, out []byte) (all []T) {
 	tb.Helper()
@@ -114,11 +82,4 @@ func Lines[T any](tb testing.TB, out []byte) (all []T) {
 		all = append(all, value)
 	}
 	return all
-}
-
-func check(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
 }

@@ -25,8 +25,8 @@ func newReceiver(t *testing.T) (device string, say func(status string)) {
 	}
 	t.Cleanup(func() { unix.Close(fd) })
 	n, err := unix.IoctlGetUint32(fd, unix.TIOCGPTN)
-	check(t, err)
-	check(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
+	testutil.OK(t, err)
+	testutil.OK(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
 	return fmt.Sprintf("/dev/pts/%d", n), func(status string) {
 		now := time.Now().UTC()
 		body := fmt.Sprintf("GNRMC,%s,%s,5128.7,N,00000.1,W,0.0,,%s,,", now.Format("150405.000"), status, now.Format("020106"))
@@ -45,7 +45,7 @@ func TestAUnitWithNoCoverageSendsOnceItHasAFix(t *testing.T) {
 	server := aa.Start(0)
 	u, neighbour := aa.Enrol("booting"), aa.Add("neighbour")
 	server.Stop()
-	check(t, os.Remove(filepath.Join(u.Keystore, "clock.note"))) // which would give the time in this same boot
+	testutil.OK(t, os.Remove(filepath.Join(u.Keystore, "clock.note"))) // which would give the time in this same boot
 	u.Settings = fmt.Sprintf("clock {\n kernel = false\n gnss {\n device = %q\n baud = 9600\n }\n}", device)
 	u.Start()
 

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/keystore"
 )
 
@@ -219,7 +220,7 @@ func TestKillsInReporting(t *testing.T) {
 // enrolledAs returns the name in a keystore, if any.
 func enrolledAs(t *testing.T, u *Unit) string {
 	store, err := keystore.OpenReadOnly(u.Keystore)
-	check(t, err)
+	testutil.OK(t, err)
 	unit, err := store.Unit()
 	if err != nil {
 		return ""

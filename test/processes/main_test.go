@@ -14,6 +14,7 @@ import (
 	"golang.org/x/crypto/blake2b"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/keystore"
 )
 
@@ -109,10 +110,10 @@ func opens(t *testing.T, u *Unit) (enrolled bool) {
 		t.Fatalf("damaged: %q", paths)
 	}
 	copied := &Unit{Keystore: filepath.Join(u.Dir, "copy")} // opening mends, which is for obud to do
-	check(t, os.CopyFS(copied.Keystore, os.DirFS(u.Keystore)))
+	testutil.OK(t, os.CopyFS(copied.Keystore, os.DirFS(u.Keystore)))
 	defer os.RemoveAll(copied.Keystore)
 	store, err := keystore.Open(copied.Keystore)
-	check(t, err)
+	testutil.OK(t, err)
 	defer store.Close()
 	if paths := temporary(copied); len(paths) > 0 {
 		t.Fatalf("not swept up: %q", paths)
@@ -121,8 +122,8 @@ func opens(t *testing.T, u *Unit) (enrolled bool) {
 	if errors.Is(err, keystore.ErrNotEnrolled) {
 		return false
 	}
-	check(t, err)
-	check(t, unit.Damage)
+	testutil.OK(t, err)
+	testutil.OK(t, unit.Damage)
 	return true
 }
 
@@ -132,7 +133,7 @@ func temporary(u *Unit) []string {
 
 func removeAll(t *testing.T, paths []string) {
 	for _, path := range paths {
-		check(t, os.Remove(path))
+		testutil.OK(t, os.Remove(path))
 	}
 }
 

@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // Command returns a command for "obud" or "aad" that takes no setting from the
@@ -62,7 +64,7 @@ func Start(tb testing.TB, cmd *exec.Cmd) *Process {
 	tb.Helper()
 	p := &Process{Cmd: cmd, tb: tb, ended: make(chan struct{})}
 	cmd.Stdout, cmd.Stderr = &p.stdout, &p.stderr
-	check(tb, cmd.Start())
+	testutil.OK(tb, cmd.Start())
 	go func() {
 		p.err = cmd.Wait()
 		close(p.ended)
@@ -113,7 +115,7 @@ func (p *Process) Log() string { return p.stderr.String() }
 // Await is the function Await, but gives up as soon as the process ends.
 func (p *Process) Await(what string, done func() bool) {
 	p.tb.Helper()
-	Await(p.tb, what, func() bool {
+	testutil.Await(p.tb, what, func() bool {
 		p.tb.Helper()
 		ended := p.Ended()
 		if done() {
@@ -147,9 +149,9 @@ func (p *Process) Wait() error {
 	p.tb.Helper()
 	select {
 	case <-p.ended:
-	case <-time.After(Patience):
+	case <-time.After(testutil.Patience):
 		_ = p.Cmd.Process.Signal(syscall.SIGQUIT) // a Go program logs its goroutines
-		poll(p.Ended)
+		testutil.Poll(p.Ended)
 		p.tb.Fatalf("%v did not end", p)
 	}
 	return p.err
@@ -158,7 +160,7 @@ func (p *Process) Wait() error {
 // Signal sends a signal.
 func (p *Process) Signal(s syscall.Signal) {
 	p.tb.Helper()
-	check(p.tb, p.Cmd.Process.Signal(s))
+	testutil.OK(p.tb, p.Cmd.Process.Signal(s))
 }
 
 // Stop sends SIGTERM, and requires a clean end.

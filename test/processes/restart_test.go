@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 )
 
@@ -19,7 +20,7 @@ func TestASecondDaemonIsRefused(t *testing.T) {
 	Refused(t, first.Command("run"), first.Keystore, "another obud")
 
 	// Another path to the same directory, and another socket.
-	check(t, os.Symlink(first.Keystore, second.Keystore))
+	testutil.OK(t, os.Symlink(first.Keystore, second.Keystore))
 	Refused(t, second.Command("run"), second.Keystore, "another obud")
 	if _, err := os.Stat(filepath.Join(first.Keystore, "replay.note")); err == nil {
 		t.Error("the refused daemon recorded a clean stop")
@@ -35,10 +36,10 @@ func TestASecondDaemonIsRefused(t *testing.T) {
 // broadcast puts a WSM on a fleet's channel.
 func broadcast(t *testing.T, aa *Authority, wsm []byte) {
 	conn, err := net.Dial("udp4", aa.Channel)
-	check(t, err)
+	testutil.OK(t, err)
 	defer conn.Close()
 	_, err = conn.Write(append([]byte{1}, wsm...))
-	check(t, err)
+	testutil.OK(t, err)
 }
 
 func TestAReplayIsRefusedAcrossARestart(t *testing.T) {
@@ -86,7 +87,7 @@ func TestAUnitFailsOverBetweenReplicas(t *testing.T) {
 		rogue.Daemon.Stop() // so that only the authority can tell of its entry
 		u.Await("the replica that is to die", func(s client.Status) bool { return s.Authority.Connected && s.Authority.Address == aa.Addresses[dead] })
 
-		check(t, report(t, u, frame, "as it died"))
+		testutil.OK(t, report(t, u, frame, "as it died"))
 		replicas[dead].Kill()
 		u.Await("the report to be sent", noReportsWait)
 		aa.Run("vehicle", "revoke", rogue.Name)

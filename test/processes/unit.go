@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // BSM is the PSID that Send uses.
@@ -33,7 +34,7 @@ type Unit struct {
 // NewUnit returns a unit that is neither known to the authority nor started.
 func (a *Authority) NewUnit(name string) *Unit {
 	a.tb.Helper()
-	dir := ShortDir(a.tb)
+	dir := testutil.ShortDir(a.tb)
 	u := &Unit{
 		Name: name, Dir: dir, tb: a.tb,
 		Config: filepath.Join(dir, name+".hcl"), Socket: filepath.Join(dir, "socket"), Keystore: filepath.Join(dir, "keystore"),
@@ -66,7 +67,7 @@ func (u *Unit) Command(args ...string) *exec.Cmd {
 	u.tb.Helper()
 	config := fmt.Sprintf("keystore = %q\nsocket = %q\n%s\n%s\n", u.Keystore, u.Socket, u.Radio, u.Settings)
 	if old, _ := os.ReadFile(u.Config); string(old) != config {
-		check(u.tb, os.WriteFile(u.Config, []byte(config), 0o600))
+		testutil.OK(u.tb, os.WriteFile(u.Config, []byte(config), 0o600))
 	}
 	return Command(u.tb, "obud", append(args[:len(args):len(args)], "--config="+u.Config)...)
 }
@@ -90,7 +91,7 @@ func (u *Unit) Start() {
 }
 
 func (u *Unit) status() (client.Status, error) {
-	ctx, cancel := context.WithTimeout(u.tb.Context(), Patience)
+	ctx, cancel := context.WithTimeout(u.tb.Context(), testutil.Patience)
 	defer cancel()
 	return u.App.Status(ctx)
 }
@@ -99,15 +100,15 @@ func (u *Unit) status() (client.Status, error) {
 func (u *Unit) Status() client.Status {
 	u.tb.Helper()
 	status, err := u.status()
-	check(u.tb, err)
+	testutil.OK(u.tb, err)
 	return status
 }
 
 // Await returns the first status that done accepts.
 func (u *Unit) Await(what string, done func(client.Status) bool) (status client.Status) {
 	u.tb.Helper()
-	if !poll(func() bool { status = u.Status(); return done(status) }) {
-		u.tb.Fatalf("%s waited %v for %s: %+v", u.Name, Patience, what, status)
+	if !testutil.Poll(func() bool { status = u.Status(); return done(status) }) {
+		u.tb.Fatalf("%s waited %v for %s: %+v", u.Name, testutil.Patience, what, status)
 	}
 	return status
 }
@@ -122,7 +123,7 @@ func (u *Unit) AwaitState(state client.State) client.Status {
 func (u *Unit) Send(payload []byte) client.Sent {
 	u.tb.Helper()
 	sent, err := u.App.Send(u.tb.Context(), client.Outgoing{PSID: BSM, Payload: payload})
-	check(u.tb, err)
+	testutil.OK(u.tb, err)
 	return sent
 }
 
@@ -139,14 +140,14 @@ func (u *Unit) Listen(filter client.Filter) *Inbox {
 	ctx, cancel := context.WithCancel(u.tb.Context())
 	u.tb.Cleanup(cancel)
 	stream, err := u.App.Listen(ctx, filter)
-	check(u.tb, err)
+	testutil.OK(u.tb, err)
 	return &Inbox{u.tb, stream, cancel}
 }
 
 // Next waits for an event of one type, and skips the others.
 func (in *Inbox) Next(kind client.EventType) client.Event {
 	in.tb.Helper()
-	defer time.AfterFunc(Patience, in.cancel).Stop()
+	defer time.AfterFunc(testutil.Patience, in.cancel).Stop()
 	for {
 		e, err := in.stream.Next()
 		if err != nil {

@@ -59,7 +59,7 @@ func TestRealMessagesCrossAVeth(t *testing.T) {
 			t.Fatalf("message %d is %x, and arrived as %+v", i, payload, e)
 		}
 	}
-	check(t, capturing.Wait())
+	testutil.OK(t, capturing.Wait())
 
 	rows := strings.Split(strings.TrimSpace(string(Output(t, exec.Command(tshark, "-n", "-r", capture, "-T", "fields",
 		"-e", "frame.protocols", "-e", "_ws.malformed", "-e", "_ws.expert", "-e", "wsmp.psid", "-e", "ieee1609dot2.unsecuredData")))), "\n")
@@ -80,10 +80,10 @@ func TestRealMessagesCrossAVeth(t *testing.T) {
 // cpuTime is what a process has used, in the kernel's hundredths of a second.
 func cpuTime(t *testing.T, p *Process) time.Duration {
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.Cmd.Process.Pid))
-	check(t, err)
+	testutil.OK(t, err)
 	var user, system int64
 	_, err = fmt.Sscan(strings.Join(strings.Fields(string(stat))[13:15], " "), &user, &system)
-	check(t, err)
+	testutil.OK(t, err)
 	return time.Duration(user+system) * 10 * time.Millisecond
 }
 

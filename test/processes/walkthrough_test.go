@@ -27,7 +27,7 @@ func TestWalkthrough(t *testing.T) {
 	}
 	typed = strings.NewReplacer("127.0.0.1:7447", Address(t), "127.255.255.255:35036", Channel(t)).Replace(typed)
 
-	home := ShortDir(t)
+	home := testutil.ShortDir(t)
 	env := append(os.Environ(), "GOBIN="+filepath.Join(home, "bin"), "OBUD_CONFIG=", "OBUD_SOCKET=", "AAD_DATABASE=")
 	// The first line builds, with the caches of whoever runs the test.
 	install, rest, _ := strings.Cut(typed, "\n")

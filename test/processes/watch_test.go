@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // A watch counts the steps of a process's work on a keystore: each file or
@@ -24,9 +26,9 @@ type watch struct {
 
 func newWatch(t *testing.T, root string) *watch {
 	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
-	check(t, err)
+	testutil.OK(t, err)
 	w := &watch{t: t, root: root, fd: fd, notices: os.NewFile(uintptr(fd), "inotify")}
-	check(t, os.MkdirAll(root, 0o700))
+	testutil.OK(t, os.MkdirAll(root, 0o700))
 	w.cover()
 	return w
 }
@@ -48,12 +50,12 @@ func (w *watch) until(step int, over func() bool) {
 	w.t.Helper()
 	var buf [4096]byte
 	for began := time.Now(); w.steps < step; {
-		check(w.t, w.notices.SetReadDeadline(time.Now().Add(20*time.Millisecond)))
+		testutil.OK(w.t, w.notices.SetReadDeadline(time.Now().Add(20*time.Millisecond)))
 		n, err := w.notices.Read(buf[:])
 		if err != nil && over() {
 			return
 		}
-		if time.Since(began) > Patience {
+		if time.Since(began) > testutil.Patience {
 			w.t.Fatalf("the work stopped at step %d", w.steps)
 		}
 		for rest := buf[:n]; len(rest) > 0; w.steps++ {

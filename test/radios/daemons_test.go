@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // await allows for an emulated processor on a busy machine.
@@ -34,9 +35,9 @@ func daemon(t *testing.T, as *syscall.SysProcAttr, name string, args ...string) 
 	var log bytes.Buffer
 	cmd := exec.Command(name, args...)
 	cmd.SysProcAttr, cmd.Stdout, cmd.Stderr = as, &log, &log
-	must(t, cmd.Start())
+	testutil.OK(t, cmd.Start())
 	t.Cleanup(func() {
-		must(t, cmd.Process.Signal(syscall.SIGTERM))
+		testutil.OK(t, cmd.Process.Signal(syscall.SIGTERM))
 		if err := cmd.Wait(); err != nil {
 			t.Errorf("%v: %v", cmd, err)
 		}
@@ -60,11 +61,11 @@ func startVehicle(t *testing.T, m mode, card int, capabilities ...uintptr) *vehi
 	const nobody = 65534
 	v := &vehicle{name: fmt.Sprint("car", card), heard: map[string]client.Message{}}
 	dir, err := os.MkdirTemp("", v.name)
-	must(t, err)
-	must(t, os.Chown(dir, nobody, nobody))
+	testutil.OK(t, err)
+	testutil.OK(t, os.Chown(dir, nobody, nobody))
 	v.config, v.Client = filepath.Join(dir, "obud.hcl"), client.New(filepath.Join(dir, "obud.sock"))
 	t.Cleanup(v.Close)
-	must(t, os.WriteFile(v.config, fmt.Appendf(nil, `
+	testutil.OK(t, os.WriteFile(v.config, fmt.Appendf(nil, `
 		keystore = "keys"
 		socket   = "obud.sock"
 		radio %q {
@@ -96,13 +97,13 @@ func (v *vehicle) obud(t *testing.T, args ...string) {
 func (v *vehicle) status(t *testing.T) client.Status {
 	t.Helper()
 	s, err := v.Status(t.Context())
-	must(t, err)
+	testutil.OK(t, err)
 	return s
 }
 
 func (v *vehicle) listen(t *testing.T) {
 	stream, err := v.Listen(t.Context(), client.Filter{})
-	must(t, err)
+	testutil.OK(t, err)
 	go func() {
 		defer stream.Close()
 		for e, err := stream.Next(); err == nil; e, err = stream.Next() {

@@ -14,6 +14,8 @@ import (
 	"github.com/google/gopacket/layers"
 	"github.com/google/gopacket/pcapgo"
 	"golang.org/x/sys/unix"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 // Values of mac80211_hwsim's regtest parameter.
@@ -50,13 +52,6 @@ func command(t *testing.T, name string, args ...string) string {
 	return string(out)
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // A tap is a raw socket, with room for all that a test puts on the air.
 type tap struct {
 	t  *testing.T
@@ -66,11 +61,11 @@ type tap struct {
 func openTap(t *testing.T, name string) tap {
 	t.Helper()
 	link, err := net.InterfaceByName(name)
-	must(t, err)
+	testutil.OK(t, err)
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-	must(t, err)
+	testutil.OK(t, err)
 	t.Cleanup(func() { unix.Close(fd) })
-	must(t, errors.Join(
+	testutil.OK(t, errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1),
 		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_IGNORE_OUTGOING, 1),
@@ -97,10 +92,10 @@ func (p tap) drain() (packets []packet) {
 		if errors.Is(err, unix.EAGAIN) {
 			break
 		}
-		must(p.t, err)
+		testutil.OK(p.t, err)
 		var at unix.Timespec
 		_, err = binary.Decode(oob[unix.CmsgLen(0):], binary.NativeEndian, &at)
-		must(p.t, err)
+		testutil.OK(p.t, err)
 		packets = append(packets, packet{time.Unix(at.Unix()), bytes.Clone(buf[:n])})
 	}
 	if stats, err := unix.GetsockoptTpacketStats(p.fd, unix.SOL_PACKET, unix.PACKET_STATISTICS); err != nil || stats.Drops > 0 {
@@ -112,13 +107,13 @@ func (p tap) drain() (packets []packet) {
 // save writes the air's frames where the script collects them for tshark.
 func (p tap) save(name string) []packet {
 	file, err := os.Create("/air/" + name + ".pcap")
-	must(p.t, err)
+	testutil.OK(p.t, err)
 	w, packets := pcapgo.NewWriter(file), p.drain()
-	must(p.t, w.WriteFileHeader(4096, layers.LinkTypeIEEE80211Radio))
+	testutil.OK(p.t, w.WriteFileHeader(4096, layers.LinkTypeIEEE80211Radio))
 	for _, packet := range packets {
-		must(p.t, w.WritePacket(gopacket.CaptureInfo{Timestamp: packet.at, CaptureLength: len(packet.data), Length: len(packet.data)}, packet.data))
+		testutil.OK(p.t, w.WritePacket(gopacket.CaptureInfo{Timestamp: packet.at, CaptureLength: len(packet.data), Length: len(packet.data)}, packet.data))
 	}
-	must(p.t, file.Close())
+	testutil.OK(p.t, file.Close())
 	return packets
 }
 
@@ -126,7 +121,7 @@ func (p tap) save(name string) []packet {
 func decode(t *testing.T, p packet) (*layers.RadioTap, *layers.Dot11) {
 	t.Helper()
 	radiotap, header := new(layers.RadioTap), new(layers.Dot11)
-	must(t, radiotap.DecodeFromBytes(p.data, gopacket.NilDecodeFeedback))
-	must(t, header.DecodeFromBytes(radiotap.Payload, gopacket.NilDecodeFeedback))
+	testutil.OK(t, radiotap.DecodeFromBytes(p.data, gopacket.NilDecodeFeedback))
+	testutil.OK(t, header.DecodeFromBytes(radiotap.Payload, gopacket.NilDecodeFeedback))
 	return radiotap, header
 }

@@ -57,7 +57,7 @@ func on(name string) dsrc.Config {
 func (m mode) open(t *testing.T, c dsrc.Config) radio.Radio {
 	t.Helper()
 	r, err := m.start(c)
-	must(t, err)
+	testutil.OK(t, err)
 	t.Cleanup(func() { r.Close() })
 	return r
 }
@@ -76,7 +76,7 @@ func waitUp(t *testing.T, r radio.Radio) {
 			t.Log(s.Problem)
 		}
 	}()
-	radiotest.Eventually(t, "the radio is up", func() bool { return r.Status().Up })
+	testutil.Await(t, "the radio is up", func() bool { return r.Status().Up })
 }
 
 func wantProblem(t *testing.T, r radio.Radio, want string) {
@@ -84,10 +84,6 @@ func wantProblem(t *testing.T, r radio.Radio, want string) {
 	if s := r.Status(); s.Up || !strings.Contains(s.Problem, want) {
 		t.Errorf("got status %+v, want the problem %q", s, want)
 	}
-}
-
-func warns(r radio.Radio, want string) bool {
-	return strings.Contains(strings.Join(r.Status().Warnings, "\n"), want)
 }
 
 // introduce makes the shared address known to an OCB interface, which drops the
@@ -100,9 +96,9 @@ func introduce(t *testing.T, from mode, fromName, to string) {
 		frame = "\x00\x00\x08\x00\x00\x00\x00\x00" + "\x08\x00\x00\x00" + everyone + shared + everyone + "\x00\x00" + snap[:6] + other
 	}
 	out, in := openTap(t, fromName), openTap(t, to)
-	radiotest.Eventually(t, to+" hears "+fromName, func() bool {
+	testutil.Await(t, to+" hears "+fromName, func() bool {
 		_, err := unix.Write(out.fd, []byte(frame))
-		must(t, err)
+		testutil.OK(t, err)
 		return len(in.drain()) > 0
 	})
 }
@@ -140,9 +136,9 @@ func TestGuestWhatGoesOnTheAir(t *testing.T) {
 			c.Channel, c.SNAP, c.RateKbps = 184, llc == snap, kbps
 			r := m.openUp(t, c)
 			for priority := range uint8(8) {
-				must(t, r.Send(wsm, priority))
+				testutil.OK(t, r.Send(wsm, priority))
 				var frames []packet
-				radiotest.Eventually(t, "it is on the air", func() bool { frames = air.drain(); return len(frames) > 0 })
+				testutil.Await(t, "it is on the air", func() bool { frames = air.drain(); return len(frames) > 0 })
 				radiotap, h := decode(t, frames[0])
 				// The simulator names a rate as the kernel's 20 MHz table does: twice ours.
 				if len(frames) != 1 || radiotap.ChannelFrequency != 5920 || int(radiotap.Rate)*500 != 2*kbps ||
@@ -150,11 +146,11 @@ func TestGuestWhatGoesOnTheAir(t *testing.T) {
 					t.Errorf("%d frames; at %v and %v, %+v", len(frames), radiotap.ChannelFrequency, radiotap.Rate, h)
 				}
 				hasPriority := h.Type == layers.Dot11TypeDataQOSData && h.QOS.TID == priority
-				if hasPriority == warns(r, "whatever its priority") {
+				if hasPriority == radiotest.Warns(r, "whatever its priority") {
 					t.Errorf("priority %d went out as %+v, with warnings %q", priority, h.QOS, r.Status().Warnings)
 				}
 			}
-			if s := r.Status(); s.Confirms || warns(r, "sequence numbers") != (m.name == "ocb") || warns(r, "IP address") {
+			if s := r.Status(); s.Confirms || radiotest.Warns(r, "sequence numbers") != (m.name == "ocb") || radiotest.Warns(r, "IP address") {
 				t.Errorf("status %+v", s)
 			}
 			r.Close()
@@ -211,7 +207,7 @@ func TestGuestRandomSource(t *testing.T) {
 			sources[h.Address2.String()] = true
 		}
 	}
-	if len(sources) != frames || !warns(r, "random source address") {
+	if len(sources) != frames || !radiotest.Warns(r, "random source address") {
 		t.Errorf("%d local addresses in %d frames; status %+v", len(sources), frames, r.Status())
 	}
 }
@@ -224,7 +220,7 @@ func TestGuestPreset(t *testing.T) {
 		if m.check(preset) == nil {
 			t.Error("Check passes an interface that is not set up")
 		}
-		must(t, m.check(on("wlan0")))
+		testutil.OK(t, m.check(on("wlan0")))
 		if link, err := net.InterfaceByName("wlan0"); err != nil || link.Flags&net.FlagUp != 0 || link.MTU != 1500 {
 			t.Errorf("the interface was changed: %+v, %v", link, err)
 		}
@@ -232,7 +228,7 @@ func TestGuestPreset(t *testing.T) {
 		m.openUp(t, on("wlan0")).Close()
 		peer, wsm := m.openUp(t, on("wlan1")), radiotest.WSM(t, []byte("preset"))
 		waitUp(t, r)
-		must(t, m.check(preset))
+		testutil.OK(t, m.check(preset))
 		m.introduceBoth(t)
 		radiotest.Send(t, r, wsm)
 		radiotest.Listen(t, peer).Expect(wsm)
@@ -247,12 +243,12 @@ func TestGuestOwnAddresses(t *testing.T) {
 	wsm := radiotest.WSM(t, []byte("from what was its own address"))
 	radiotest.Send(t, b, wsm)
 	radiotest.Listen(t, a).Expect(wsm)
-	if !warns(a, "has an IP address") {
+	if !radiotest.Warns(a, "has an IP address") {
 		t.Errorf("status %+v", a.Status())
 	}
 
 	link, err := net.InterfaceByName("wlan1")
-	must(t, err)
+	testutil.OK(t, err)
 	clash := dsrc.Config{Interface: "wlan1", Preset: true, RateKbps: 6000, Source: link.HardwareAddr}
 	wantProblem(t, ocbMode.open(t, clash), "the kernel drops their frames")
 }
@@ -272,21 +268,21 @@ func TestGuestForbiddenChannel(t *testing.T) {
 func TestGuestMonitorNeedsItsCardToItself(t *testing.T) {
 	plugIn(t, openDomain)
 	family, err := netlink.GenlFamilyGet("nl80211")
-	must(t, err)
+	testutil.OK(t, err)
 	link, err := net.InterfaceByName("wlan0")
-	must(t, err)
+	testutil.OK(t, err)
 	add := nl.NewNetlinkRequest(int(family.ID), unix.NLM_F_ACK)
 	add.AddRawData(slices.Concat([]byte{unix.NL80211_CMD_NEW_INTERFACE, 1, 0, 0},
 		nl.NewRtAttr(unix.NL80211_ATTR_IFINDEX, nl.Uint32Attr(uint32(link.Index))).Serialize(),
 		nl.NewRtAttr(unix.NL80211_ATTR_IFTYPE, nl.Uint32Attr(unix.NL80211_IFTYPE_OCB)).Serialize(),
 		nl.NewRtAttr(unix.NL80211_ATTR_IFNAME, nl.ZeroTerminated("sibling")).Serialize()))
 	_, err = add.Execute(unix.NETLINK_GENERIC, 0)
-	must(t, err)
+	testutil.OK(t, err)
 	sibling := ocbMode.openUp(t, on("sibling"))
 	wantProblem(t, monitorMode.open(t, on("wlan0")), "its card also runs sibling")
 	sibling.Close()
 	command(t, "ip", "link", "set", "sibling", "down")
-	must(t, monitorMode.check(on("wlan0")))
+	testutil.OK(t, monitorMode.check(on("wlan0")))
 }
 
 func TestGuestRecovers(t *testing.T) {
@@ -305,7 +301,7 @@ func TestGuestRecovers(t *testing.T) {
 		}
 
 		command(t, "ip", "link", "set", "wlan0", "down")
-		radiotest.Eventually(t, "it is set up again", func() bool {
+		testutil.Await(t, "it is set up again", func() bool {
 			c := on("wlan0")
 			c.Preset = true
 			return m.check(c) == nil
@@ -313,7 +309,7 @@ func TestGuestRecovers(t *testing.T) {
 		works()
 
 		unplug(t)
-		radiotest.Eventually(t, "both are gone", func() bool {
+		testutil.Await(t, "both are gone", func() bool {
 			return strings.Contains(a.Status().Problem, "no interface wlan0") && strings.Contains(b.Status().Problem, "no interface wlan1")
 		})
 		if err := a.Send(wsm, 0); !errors.Is(err, radio.ErrDown) {

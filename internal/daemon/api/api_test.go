@@ -17,20 +17,14 @@ import (
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/daemon"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/radio/loopback"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 // socketPath is short enough for the kernel, whatever the test's name.
 func socketPath(t *testing.T) string {
-	dir := must(os.MkdirTemp("", "api"))
+	dir := testutil.Must(os.MkdirTemp("", "api"))
 	t.Cleanup(func() { os.RemoveAll(dir) })
 	return filepath.Join(dir, "run", "s")
 }
@@ -38,9 +32,9 @@ func socketPath(t *testing.T) string {
 // serve runs the API of a daemon that is not enrolled, on a real socket.
 func serve(t *testing.T) (socket string) {
 	socket = socketPath(t)
-	store, log := must(keystore.Open(t.TempDir())), hclog.NewNullLogger()
-	d := must(daemon.New(daemon.Options{Store: store, Radio: loopback.New(loopback.Config{}).Attach(), Clock: clock.New(clock.Config{}), Log: log}))
-	l, done := must(Listen(socket, "")), make(chan error)
+	store, log := testutil.Must(keystore.Open(t.TempDir())), hclog.NewNullLogger()
+	d := testutil.Must(daemon.New(daemon.Options{Store: store, Radio: loopback.New(loopback.Config{}).Attach(), Clock: clock.New(clock.Config{}), Log: log}))
+	l, done := testutil.Must(Listen(socket, "")), make(chan error)
 	go func() { done <- Serve(t.Context(), l, d, log) }()
 	t.Cleanup(func() {
 		if err := <-done; err != nil {
@@ -80,7 +74,7 @@ func TestBadRequestsNameTheirFault(t *testing.T) {
 		{"GET /v1/listen?pisd=32", "", 400, `no parameter "pisd"`},
 	} {
 		method, target, _ := strings.Cut(c.request, " ")
-		resp, err := web.Do(must(http.NewRequest(method, "http://obud"+target, strings.NewReader(c.body))))
+		resp, err := web.Do(testutil.Must(http.NewRequest(method, "http://obud"+target, strings.NewReader(c.body))))
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -94,7 +88,7 @@ func TestBadRequestsNameTheirFault(t *testing.T) {
 
 func TestAPayloadCanBeWrittenThreeWays(t *testing.T) {
 	for _, body := range []string{`{"psid":130,"payload":"aGk="}`, `{"psid":"0x82","text":"hi"}`, `{"PSID":"0p8002","hex":"6869"}`} {
-		if m, err := must(parseJSON[sendRequest]([]byte(body))).outgoing(); err != nil || m.PSID != 0x82 || string(m.Payload) != "hi" {
+		if m, err := testutil.Must(parseJSON[sendRequest]([]byte(body))).outgoing(); err != nil || m.PSID != 0x82 || string(m.Payload) != "hi" {
 			t.Errorf("%s: got %+v, %v", body, m, err)
 		}
 	}
@@ -103,14 +97,14 @@ func TestAPayloadCanBeWrittenThreeWays(t *testing.T) {
 func TestListenersAndConnectionsAreLimited(t *testing.T) {
 	socket := serve(t)
 	ask := func(target string) (*http.Response, string) {
-		conn := must(net.Dial("unix", socket))
+		conn := testutil.Must(net.Dial("unix", socket))
 		t.Cleanup(func() { conn.Close() })
 		_, _ = io.WriteString(conn, "GET "+target+" HTTP/1.1\r\nHost: obud\r\n\r\n") // a refusal may come first
-		resp := must(http.ReadResponse(bufio.NewReader(conn), nil))
+		resp := testutil.Must(http.ReadResponse(bufio.NewReader(conn), nil))
 		if resp.StatusCode == http.StatusOK {
 			return resp, ""
 		}
-		return resp, string(must(io.ReadAll(resp.Body)))
+		return resp, string(testutil.Must(io.ReadAll(resp.Body)))
 	}
 	for n := 1; n <= maxConnections+1; n++ {
 		target, want := "/v1/status", ""
@@ -131,8 +125,8 @@ func TestListenersAndConnectionsAreLimited(t *testing.T) {
 
 func TestListenReplacesOnlyAnAbandonedSocket(t *testing.T) {
 	path := socketPath(t)
-	first := must(Listen(path, ""))
-	if mode := must(os.Stat(path)).Mode().Perm(); mode != 0o660 {
+	first := testutil.Must(Listen(path, ""))
+	if mode := testutil.Must(os.Stat(path)).Mode().Perm(); mode != 0o660 {
 		t.Errorf("the socket's mode is %o", mode)
 	}
 	if _, err := Listen(path, ""); err == nil || !strings.Contains(err.Error(), "in use") {
@@ -143,12 +137,12 @@ func TestListenReplacesOnlyAnAbandonedSocket(t *testing.T) {
 	if _, err := client.New(path).Status(t.Context()); err == nil || !strings.Contains(err.Error(), "check that obud is running") {
 		t.Errorf("a client of an abandoned socket: %v", err)
 	}
-	must(Listen(path, "")).Close()
+	testutil.Must(Listen(path, "")).Close()
 
 	if err := os.WriteFile(path, []byte("notes"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := Listen(path, ""); err == nil || string(must(os.ReadFile(path))) != "notes" {
+	if _, err := Listen(path, ""); err == nil || string(testutil.Must(os.ReadFile(path))) != "notes" {
 		t.Errorf("a user's file: %v", err)
 	}
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/daemon"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/radio/loopback"
 	"github.com/v2vauth/obud/wsmp"
@@ -43,7 +44,7 @@ func TestAppendEventMatchesMarshalJSON(t *testing.T) {
 				change()
 			}
 		}
-		if got, want := string(appendEvent([]byte("x"), &e)), "x"+string(must(e.MarshalJSON()))+"\n"; got != want {
+		if got, want := string(appendEvent([]byte("x"), &e)), "x"+string(testutil.Must(e.MarshalJSON()))+"\n"; got != want {
 			t.Fatalf("got  %swant %s", got, want)
 		}
 	}
@@ -62,10 +63,10 @@ type station struct {
 
 func newStation(t *testing.T) *station {
 	socket, medium, log := socketPath(t), loopback.New(loopback.Config{}), hclog.NewNullLogger()
-	store := must(keystore.Open(t.TempDir()))
+	store := testutil.Must(keystore.Open(t.TempDir()))
 	s := &station{t: t, app: client.New(socket), air: medium.Attach()}
-	s.daemon = must(daemon.New(daemon.Options{Store: store, Radio: medium.Attach(), Clock: clock.New(clock.Config{}), Log: log}))
-	l := must(Listen(socket, ""))
+	s.daemon = testutil.Must(daemon.New(daemon.Options{Store: store, Radio: medium.Attach(), Clock: clock.New(clock.Config{}), Log: log}))
+	l := testutil.Must(Listen(socket, ""))
 	ctx, cancel := context.WithCancel(t.Context())
 	var group errgroup.Group
 	group.Go(func() error { return s.daemon.Run(ctx) })
@@ -98,7 +99,7 @@ func (s *station) hear(count int) {
 	payload := make([]byte, 1000)
 	for i := range count {
 		binary.BigEndian.PutUint64(payload, s.sent)
-		if err := s.air.Send(must(wsmp.AppendUnsecured(nil, 0x20, payload)), 0); err != nil {
+		if err := s.air.Send(testutil.Must(wsmp.AppendUnsecured(nil, 0x20, payload)), 0); err != nil {
 			s.t.Fatal(err)
 		}
 		if s.sent++; i%50 == 49 || i == count-1 {
@@ -109,12 +110,12 @@ func (s *station) hear(count int) {
 
 func TestAStreamKeepsOrderThroughStalls(t *testing.T) {
 	s := newStation(t)
-	stream := must(s.app.Listen(t.Context(), client.Filter{Unverified: true}))
+	stream := testutil.Must(s.app.Listen(t.Context(), client.Filter{Unverified: true}))
 	defer stream.Close()
 	var next uint64
 	for _, burst := range []int{1, 1, 20, 1000, 1, 1, 400, 1} { // the socket holds about 150
 		for s.hear(burst); next < s.sent; next++ {
-			if e := must(stream.Next()); len(e.Payload) != 1000 || binary.BigEndian.Uint64(e.Payload) != next || e.Frame != nil {
+			if e := testutil.Must(stream.Next()); len(e.Payload) != 1000 || binary.BigEndian.Uint64(e.Payload) != next || e.Frame != nil {
 				t.Fatalf("got %.60v, want message %d", e, next)
 			}
 		}
@@ -127,9 +128,9 @@ func TestAStreamKeepsOrderThroughStalls(t *testing.T) {
 
 func TestAStalledStreamEnds(t *testing.T) {
 	s := newStation(t)
-	leaves, stays := must(s.app.Listen(t.Context(), client.Filter{Unverified: true})), must(s.app.Listen(t.Context(), client.Filter{Unverified: true}))
+	leaves, stays := testutil.Must(s.app.Listen(t.Context(), client.Filter{Unverified: true})), testutil.Must(s.app.Listen(t.Context(), client.Filter{Unverified: true}))
 	defer stays.Close()
-	idle := must(s.app.Listen(t.Context(), client.Filter{}))
+	idle := testutil.Must(s.app.Listen(t.Context(), client.Filter{}))
 	s.hear(1000)
 	leaves.Close()
 	idle.Close()
@@ -139,12 +140,12 @@ func TestAStalledStreamEnds(t *testing.T) {
 
 func TestWhatTakeCannotSendFollows(t *testing.T) {
 	socket := socketPath(t)
-	l := must(Listen(socket, ""))
+	l := testutil.Must(Listen(socket, ""))
 	defer l.Close()
-	app := must(net.Dial("unix", socket))
+	app := testutil.Must(net.Dial("unix", socket))
 	defer app.Close()
-	conn := must(l.Accept())
-	out := must(newStream(conn.(*net.UnixConn)))
+	conn := testutil.Must(l.Accept())
+	out := testutil.Must(newStream(conn.(*net.UnixConn)))
 	conn.Close()
 
 	// These are large, so that the last is cut in the middle.
@@ -153,7 +154,7 @@ func TestWhatTakeCannotSendFollows(t *testing.T) {
 	for out.take(e) {
 		want = appendEvent(want, e)
 	}
-	listener := must(newStation(t).daemon.Listen(client.Filter{}))
+	listener := testutil.Must(newStation(t).daemon.Listen(client.Filter{}))
 	listener.Close()
 	go func() {
 		defer out.close()

@@ -30,16 +30,9 @@ relay_budget = 0
 radio "udp" {}
 `
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
 func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "obud.hcl")
-	want := must(parse([]byte(sample), path))
+	want := testutil.Must(parse([]byte(sample), path))
 	if want.Keystore != filepath.Join(filepath.Dir(path), "clés") || want.Socket != "/run/7.sock" || want.SocketGroup != "v2x" ||
 		len(want.Authority) != 2 || want.LogLevel != hclog.Debug || !want.LogJSON || want.AutoReport || want.RelayBudget != 0 {
 		t.Fatalf("got %+v", want)
@@ -49,7 +42,7 @@ func TestAFileReadsTheSameHoweverItIsSaved(t *testing.T) {
 		unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
 	} {
 		for _, end := range []string{"\n", "\r\n", "\r"} {
-			saved := must(enc.NewEncoder().String(strings.ReplaceAll(sample, "\n", end)))
+			saved := testutil.Must(enc.NewEncoder().String(strings.ReplaceAll(sample, "\n", end)))
 			if err := os.WriteFile(path, []byte(saved), 0o600); err != nil {
 				t.Fatal(err)
 			}
@@ -96,7 +89,7 @@ func TestEveryRadioHasAnExampleThatLoads(t *testing.T) {
 }
 
 func TestTheManualHasEveryKeyAndAValidExample(t *testing.T) {
-	manual := string(must(os.ReadFile(filepath.Join(testutil.Root(t), "docs", "configuration.md"))))
+	manual := string(testutil.Must(os.ReadFile(filepath.Join(testutil.Root(t), "docs", "configuration.md"))))
 	var documented []string
 	for _, row := range regexp.MustCompile("(?m)^\\| `(\\w+)").FindAllStringSubmatch(manual, -1) {
 		documented = append(documented, row[1])

@@ -9,10 +9,9 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/servicetest"
 )
-
-var must, until = servicetest.Must, servicetest.Until
 
 // What the two programs write, given a PSID and a payload.
 const (
@@ -29,7 +28,7 @@ type application struct {
 
 func newApplication(t *testing.T, address string) application {
 	conn, err := net.ListenPacket("udp", address)
-	must(t, err)
+	testutil.OK(t, err)
 	t.Cleanup(func() { conn.Close() })
 	return application{t, conn}
 }
@@ -37,15 +36,15 @@ func newApplication(t *testing.T, address string) application {
 func (a application) send(to, format string, args ...any) {
 	a.t.Helper()
 	address, err := net.ResolveUDPAddr("udp", to)
-	must(a.t, err)
+	testutil.OK(a.t, err)
 	_, err = a.WriteTo(fmt.Appendf(nil, format, args...), address)
-	must(a.t, err)
+	testutil.OK(a.t, err)
 }
 
 func (a application) expect(want []byte) {
 	a.t.Helper()
 	buf := make([]byte, 4096)
-	must(a.t, a.SetReadDeadline(time.Now().Add(servicetest.Patience)))
+	testutil.OK(a.t, a.SetReadDeadline(time.Now().Add(testutil.Patience)))
 	n, _, err := a.ReadFrom(buf)
 	if err != nil || !bytes.Equal(buf[:n], want) {
 		a.t.Fatalf("got %x, %v; want %x", buf[:n], err, want)
@@ -65,7 +64,7 @@ func TestApplicationsTalkThroughTwoDaemons(t *testing.T) {
 	a.Start(client.Ready)
 	b.Start(client.Ready)
 	stream, err := b.App.Listen(t.Context(), client.Filter{})
-	must(t, err)
+	testutil.OK(t, err)
 	defer stream.Close()
 
 	bsm, spat := []byte{0, 0x14, 3, 0xab, 0xcd, 0xef}, append([]byte{0, 0x13, 0x81, 0}, bytes.Repeat([]byte{0xfe}, 256)...)
@@ -75,7 +74,7 @@ func TestApplicationsTalkThroughTwoDaemons(t *testing.T) {
 		var e client.Event
 		for e.Type != client.MessageEvent {
 			e, err = stream.Next()
-			must(t, err)
+			testutil.OK(t, err)
 		}
 		if e.PSID != psid || !e.Verified {
 			t.Errorf("PSID=%s arrived as %+v", written, e)
@@ -85,7 +84,7 @@ func TestApplicationsTalkThroughTwoDaemons(t *testing.T) {
 	roadside.send(roadsidePort, hub, "0x8002", spat)
 	car.expect(spat) // and not its own messages first
 
-	until(t, "the counts", func() bool {
+	testutil.Await(t, "the counts", func() bool {
 		return *a.Status().ImmediateForward == client.ImmediateForwardStatus{Sent: 4, Delivered: 1}
 	})
 }
@@ -101,7 +100,7 @@ func TestFaultsAreCountedAndLoggedOnce(t *testing.T) {
 	app.send(port, carma, "0020", make([]byte, 3000))
 	app.send(port, carma, "405A", "obud's own PSID")
 	app.send(port, carma, "0020", "sound")
-	until(t, "the counts", func() bool {
+	testutil.Await(t, "the counts", func() bool {
 		return *u.Status().ImmediateForward == client.ImmediateForwardStatus{Sent: 1, Malformed: 4, Refused: 2}
 	})
 	if log := u.Log(); strings.Count(log, "cannot use a datagram") != 1 || strings.Count(log, "cannot send an") != 1 || strings.Contains(log, "\x1b") {
@@ -115,14 +114,14 @@ func TestFaultsAreCountedAndLoggedOnce(t *testing.T) {
 func TestAbsentAndSlowApplicationsDelayNobody(t *testing.T) {
 	fleet, absent := servicetest.NewFleet(t), servicetest.Address(t)
 	slow, keen := newApplication(t, servicetest.Address(t)), newApplication(t, servicetest.Address(t))
-	must(t, slow.PacketConn.(*net.UDPConn).SetReadBuffer(1))
+	testutil.OK(t, slow.PacketConn.(*net.UDPConn).SetReadBuffer(1))
 	sender := fleet.Enrolled("sender", "")
 	u := fleet.Enrolled("car", block(servicetest.Address(t), "", absent, slow.LocalAddr().String(), keen.LocalAddr().String()))
 	sender.Start(client.Ready)
 	u.Start(client.Ready)
 	pass := func(payload []byte) {
 		_, err := sender.App.Send(t.Context(), client.Outgoing{PSID: 0x20, Payload: payload})
-		must(t, err)
+		testutil.OK(t, err)
 		keen.expect(payload)
 	}
 	for i := range 200 {
@@ -147,15 +146,15 @@ func TestReloadStartsMovesAndStopsIt(t *testing.T) {
 		to   application
 	}{{first, app}, {first, other}, {second, app}} {
 		u.Reconfigure(block(step.port, "", step.to.LocalAddr().String()))
-		until(t, "the reload", func() bool { return strings.Count(u.Log(), "configuration reloaded") == i+1 })
+		testutil.Await(t, "the reload", func() bool { return strings.Count(u.Log(), "configuration reloaded") == i+1 })
 		app.send(step.port, carma, "0020", "out")
-		until(t, "the frame", func() bool { return peer.Status().Delivered == uint64(i+1) })
+		testutil.Await(t, "the frame", func() bool { return peer.Status().Delivered == uint64(i+1) })
 		_, err := peer.App.Send(t.Context(), client.Outgoing{PSID: 0x20, Payload: []byte{byte(i)}})
-		must(t, err)
+		testutil.OK(t, err)
 		step.to.expect([]byte{byte(i)})
 	}
 	u.Reconfigure("")
-	until(t, "the stop", func() bool { return u.Status().ImmediateForward == nil })
+	testutil.Await(t, "the stop", func() bool { return u.Status().ImmediateForward == nil })
 	newApplication(t, first)
 	newApplication(t, second)
 	if n := u.Status().Listeners; n != 0 {

@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/capturetest"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
 )
@@ -116,7 +117,7 @@ func TestOpenRecordsBesideTheConfiguration(t *testing.T) {
 	}
 	radiotest.Send(t, r, radiotest.WSM(t, []byte("hi")))
 	path := filepath.Join(dir, "logs", "air.pcap")
-	radiotest.Eventually(t, "the frame is written", func() bool { info, err := os.Stat(path); return err == nil && info.Size() == 24+30+9 })
+	testutil.Await(t, "the frame is written", func() bool { info, err := os.Stat(path); return err == nil && info.Size() == 24+30+9 })
 	if got := capturetest.Payloads(t, path); len(got) != 1 || string(got[0]) != "hi" {
 		t.Errorf("captured %q", got)
 	}

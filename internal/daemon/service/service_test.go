@@ -20,13 +20,11 @@ import (
 	"github.com/v2vauth/obud/internal/testutil/servicetest"
 )
 
-var must, until = servicetest.Must, servicetest.Until
-
 // playSystemd returns a function that waits for a notification holding some text.
 func playSystemd(t *testing.T) func(want string) string {
 	name := fmt.Sprintf("@obud-test-%d-%s", os.Getpid(), t.Name())
 	conn, err := net.ListenPacket("unixgram", name)
-	must(t, err)
+	testutil.OK(t, err)
 	t.Setenv("NOTIFY_SOCKET", name)
 	t.Setenv("WATCHDOG_USEC", "200000")
 	t.Cleanup(func() { conn.Close() })
@@ -42,7 +40,7 @@ func playSystemd(t *testing.T) func(want string) string {
 	}()
 	return func(want string) string {
 		t.Helper()
-		for limit := time.After(servicetest.Patience); ; {
+		for limit := time.After(testutil.Patience); ; {
 			select {
 			case message := <-heard:
 				if strings.Contains(message, want) {
@@ -99,10 +97,10 @@ func TestReload(t *testing.T) {
 	if status, warnings := reload(good); status.Authority.Address != moved || status.State != client.Ready || warnings != "" {
 		t.Errorf("after a good reload: %+v", status)
 	}
-	until(t, "the new time source", func() bool { return strings.Contains(faultOf("gnss"), "does not exist") })
+	testutil.Await(t, "the new time source", func() bool { return strings.Contains(faultOf("gnss"), "does not exist") })
 
 	taken, err := net.ListenPacket("udp", "127.0.0.1:0")
-	must(t, err)
+	testutil.OK(t, err)
 	defer taken.Close()
 	for more, want := range map[string]string{
 		`log_levl = "error"`: u.Path + ":1:",
@@ -142,26 +140,26 @@ func TestHangUpDuringStartIsHarmless(t *testing.T) {
 	}
 	u := servicetest.NewFleet(t).NewUnit("")
 	source, err := os.ReadFile(u.Path)
-	must(t, err)
-	must(t, os.Rename(u.Path, u.Path+".plain"))
-	must(t, syscall.Mkfifo(u.Path, 0o600))
+	testutil.OK(t, err)
+	testutil.OK(t, os.Rename(u.Path, u.Path+".plain"))
+	testutil.OK(t, syscall.Mkfifo(u.Path, 0o600))
 	expect := playSystemd(t)
 	daemon := exec.CommandContext(t.Context(), binary, "run", "--config", u.Path)
 	daemon.Stderr = t.Output()
-	must(t, daemon.Start())
+	testutil.OK(t, daemon.Start())
 
 	pipe, err := os.OpenFile(u.Path, os.O_WRONLY, 0)
-	must(t, err)
-	must(t, os.Rename(u.Path+".plain", u.Path))
-	must(t, daemon.Process.Signal(syscall.SIGHUP))
+	testutil.OK(t, err)
+	testutil.OK(t, os.Rename(u.Path+".plain", u.Path))
+	testutil.OK(t, daemon.Process.Signal(syscall.SIGHUP))
 	_, err = pipe.Write(source)
-	must(t, err)
-	must(t, pipe.Close())
+	testutil.OK(t, err)
+	testutil.OK(t, pipe.Close())
 	expect("READY=1")
 	expect("RELOADING=1")
 	expect("READY=1")
-	must(t, daemon.Process.Signal(syscall.SIGTERM))
-	must(t, daemon.Wait())
+	testutil.OK(t, daemon.Process.Signal(syscall.SIGTERM))
+	testutil.OK(t, daemon.Wait())
 }
 
 func get(t *testing.T, network, address, path string) (int, string) {
@@ -171,10 +169,10 @@ func get(t *testing.T, network, address, path string) (int, string) {
 		DialContext:       func(context.Context, string, string) (net.Conn, error) { return net.Dial(network, address) },
 	}}
 	resp, err := web.Get("http://obud" + path)
-	must(t, err)
+	testutil.OK(t, err)
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
-	must(t, err)
+	testutil.OK(t, err)
 	return resp.StatusCode, string(body)
 }
 
@@ -183,7 +181,7 @@ func TestMetricsAndHealth(t *testing.T) {
 	u := fleet.Enrolled("secret-name", fmt.Sprintf("metrics_listen = %q", address))
 	u.Start(client.Ready)
 	_, err := u.App.Send(t.Context(), client.Outgoing{PSID: 0x20})
-	must(t, err)
+	testutil.OK(t, err)
 	for network, address := range map[string]string{"unix": u.Socket, "tcp": address} {
 		if code, body := get(t, network, address, "/healthz"); code != http.StatusOK || body != "ok\n" {
 			t.Errorf("%s: /healthz gives %d %q", network, code, body)
@@ -205,8 +203,8 @@ func TestMetricsAndHealth(t *testing.T) {
 	}
 
 	_, err = fleet.Revoke(t.Context(), "secret-name", "test")
-	must(t, err)
-	until(t, "the revocation", func() bool { return u.Status().State == client.Revoked })
+	testutil.OK(t, err)
+	testutil.Await(t, "the revocation", func() bool { return u.Status().State == client.Revoked })
 	if code, body := get(t, "tcp", address, "/healthz"); code != http.StatusServiceUnavailable || !strings.HasPrefix(body, "revoked") {
 		t.Errorf("revoked, /healthz gives %d %q", code, body)
 	}

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"strings"
 	"testing"
+
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 const (
@@ -45,12 +47,12 @@ var carriers = []struct {
 
 func TestEveryCarrier(t *testing.T) {
 	for _, tc := range carriers {
-		whole := unhex(tc.before + wsmHex)
+		whole := testutil.Unhex(tc.before + wsmHex)
 		frames, err := readAll(pcapOf(uint32(tc.link), whole))
-		if err != nil || len(frames) != 1 || !bytes.Equal(frames[0].WSM, unhex(wsmHex)) || (frames[0].Source.String() == "02:00:00:00:00:07") != tc.source {
+		if err != nil || len(frames) != 1 || !bytes.Equal(frames[0].WSM, testutil.Unhex(wsmHex)) || (frames[0].Source.String() == "02:00:00:00:00:07") != tc.source {
 			t.Errorf("%s: %+v, %v", tc.name, frames, err)
 		}
-		for n := range len(unhex(tc.before)) {
+		for n := range len(testutil.Unhex(tc.before)) {
 			if frames, err := readAll(pcapOf(uint32(tc.link), whole[:n])); err != nil || len(frames) != 0 {
 				t.Errorf("%s cut to %d bytes: %+v, %v", tc.name, n, frames, err)
 			}
@@ -72,7 +74,7 @@ func TestOtherTrafficIsPassedOver(t *testing.T) {
 		"DNS with the id 0103": {linkRaw, ipv4Hex + "C000 0035 0014 0000 0103 0100 0001 0000 0000 0000"},
 		"UDP that starts 0103": {linkRaw, ipv4Hex + "C000 C001 0014 0000 0103 0020 01AA 0102 0304 0506"},
 	} {
-		if frames, err := readAll(pcapOf(uint32(tc.link), unhex(tc.packet))); err != nil || len(frames) != 0 {
+		if frames, err := readAll(pcapOf(uint32(tc.link), testutil.Unhex(tc.packet))); err != nil || len(frames) != 0 {
 			t.Errorf("%s: %+v, %v", name, frames, err)
 		}
 	}
@@ -80,8 +82,8 @@ func TestOtherTrafficIsPassedOver(t *testing.T) {
 
 func TestBareDataInUDPAndAFirstFragment(t *testing.T) {
 	frames, err := readAll(pcapOf(uint32(linkRaw),
-		unhex(ipv4Hex+"2328 2328 0010 0000 01 03 00 8002 02 0013 0000"), // padded by the link
-		unhex(ipv4Hex+"2328 2328 0800 0000 01 03 00 20 87F2 0380")))
+		testutil.Unhex(ipv4Hex+"2328 2328 0010 0000 01 03 00 8002 02 0013 0000"), // padded by the link
+		testutil.Unhex(ipv4Hex+"2328 2328 0800 0000 01 03 00 20 87F2 0380")))
 	if err != nil || len(frames) != 2 || len(frames[0].WSM) != 7 || frames[0].Partial || !frames[1].Partial {
 		t.Errorf("%+v, %v", frames, err)
 	}

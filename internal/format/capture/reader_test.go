@@ -16,15 +16,9 @@ import (
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
 	"github.com/google/gopacket/pcapgo"
-)
 
-func unhex(s string) []byte {
-	b, err := hex.DecodeString(strings.ReplaceAll(s, " ", ""))
-	if err != nil {
-		panic(err)
-	}
-	return b
-}
+	"github.com/v2vauth/obud/internal/testutil"
+)
 
 const (
 	wsmHex    = "03 00 20 05 03 80 02 6869"
@@ -50,13 +44,6 @@ func readAll(file []byte) (frames []Frame, err error) {
 	return frames, err
 }
 
-func must(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
-}
-
 func pcapOf(link uint32, packets ...[]byte) []byte {
 	file := appendWords(nil, magicMicroseconds, 0x00040002, 0, 0, 65535, link)
 	for _, p := range packets {
@@ -67,26 +54,26 @@ func pcapOf(link uint32, packets ...[]byte) []byte {
 
 // samples holds two packets in each format, as other software writes it.
 func samples(tb testing.TB) map[string][]byte {
-	data := unhex(packetHex)
+	data := testutil.Unhex(packetHex)
 	info := gopacket.CaptureInfo{Timestamp: after2038, CaptureLength: len(data), Length: len(data)}
 	var micro, nano, ng, zipped, ours bytes.Buffer
 	for _, w := range []*pcapgo.Writer{pcapgo.NewWriter(&micro), pcapgo.NewWriterNanos(&nano)} {
-		must(tb, errors.Join(w.WriteFileHeader(65535, layers.LinkTypeEthernet), w.WritePacket(info, data), w.WritePacket(info, data)))
+		testutil.OK(tb, errors.Join(w.WriteFileHeader(65535, layers.LinkTypeEthernet), w.WritePacket(info, data), w.WritePacket(info, data)))
 	}
 	w, err := pcapgo.NewNgWriter(&ng, layers.LinkTypeEthernet)
-	must(tb, errors.Join(err, w.WritePacket(info, data), w.WriteInterfaceStats(0, pcapgo.NgInterfaceStatistics{}), w.WritePacket(info, data), w.Flush()))
+	testutil.OK(tb, errors.Join(err, w.WritePacket(info, data), w.WriteInterfaceStats(0, pcapgo.NgInterfaceStatistics{}), w.WritePacket(info, data), w.Flush()))
 	z := gzip.NewWriter(&zipped)
 	_, err = z.Write(ng.Bytes())
-	must(tb, errors.Join(err, z.Close()))
+	testutil.OK(tb, errors.Join(err, z.Close()))
 	own, err := NewWriter(&ours)
-	must(tb, errors.Join(err, own.Write(after2038, Sent, unhex(wsmHex)), own.Write(after2038, Received, unhex(wsmHex))))
+	testutil.OK(tb, errors.Join(err, own.Write(after2038, Sent, testutil.Unhex(wsmHex)), own.Write(after2038, Received, testutil.Unhex(wsmHex))))
 
 	record := hex.EncodeToString(binary.BigEndian.AppendUint32(nil, uint32(after2038.Unix()))) + "0006F855 00000017 00000017" + packetHex
 	stamp := hex.EncodeToString(binary.BigEndian.AppendUint64(nil, uint64(after2038.UnixMicro())-16e6))
 	return map[string][]byte{
 		"pcap": micro.Bytes(), "nanosecond pcap": nano.Bytes(), "pcapng": ng.Bytes(), "gzip": zipped.Bytes(), "ours": ours.Bytes(),
-		"big-endian pcap": unhex("A1B2C3D4 00020004 00000000 00000000 0000FFFF 24000001" + record + record),
-		"big-endian pcapng with an offset": unhex("0A0D0D0A 0000001C 1A2B3C4D 00010000 FFFFFFFFFFFFFFFF 0000001C" +
+		"big-endian pcap": testutil.Unhex("A1B2C3D4 00020004 00000000 00000000 0000FFFF 24000001" + record + record),
+		"big-endian pcapng with an offset": testutil.Unhex("0A0D0D0A 0000001C 1A2B3C4D 00010000 FFFFFFFFFFFFFFFF 0000001C" +
 			"00000001 00000020 00010000 00000000 000E0008 0000000000000010 00000020" +
 			"00000006 00000038 00000000" + stamp + "00000017 00000017" + packetHex + "00 00000038" +
 			"00000002 00000038 00000009" + stamp + "00000017 00000017" + packetHex + "00 00000038"),
@@ -100,7 +87,7 @@ func TestEveryFormatWithATimePast2038(t *testing.T) {
 			t.Fatalf("%s: %d frames, %v", name, len(frames), err)
 		}
 		for i, f := range frames {
-			if f.Number != i+1 || !f.Time.Equal(after2038) || !bytes.Equal(f.WSM, unhex(wsmHex)) || f.Partial {
+			if f.Number != i+1 || !f.Time.Equal(after2038) || !bytes.Equal(f.WSM, testutil.Unhex(wsmHex)) || f.Partial {
 				t.Errorf("%s: %+v", name, f)
 			}
 		}
@@ -138,15 +125,15 @@ func TestBadFilesAreRefusedInBoundedMemory(t *testing.T) {
 	for want, files := range map[string][][]byte{
 		"the file is empty":              {nil},
 		"not a pcap or pcapng":           {[]byte("hi"), []byte("038100400380\n")},
-		"link type 147 is not supported": {pcapOf(147, unhex(packetHex)), unhex(sectionHex + userLinkHex + enhancedHex)},
-		"pcapng version 2":               {unhex(strings.Replace(sectionHex, "01000000", "02000000", 1))},
-		"the limit is 1048576":           {appendWords(pcapOf(1), 0, 0, 0xFFFFFFFF, 0), unhex(sectionHex + "06000000 FCFFFFFF 00000000")},
-		"a block claims":                 {unhex(sectionHex + "06000000 00000000 00000000")},
-		"two lengths differ":             {unhex(sectionHex + "06000000 0C000000 10000000")},
-		"does not describe":              {unhex(sectionHex + enhancedHex), unhex(sectionHex + ethernetHex + sectionHex + simpleBlkHex)},
-		"too short":                      {unhex(sectionHex + ethernetHex + strings.Replace(enhancedHex, "17000000", "FFFFFFFF", 1))},
-		"timestamp resolution":           {unhex(sectionHex + "01000000 1C000000 01000000 00000000 09000100 FF000000 1C000000")},
-		"cut off":                        {pcapOf(1)[:10], unhex(sectionHex + "AD0B0000 FCFFFFFF 00000000")},
+		"link type 147 is not supported": {pcapOf(147, testutil.Unhex(packetHex)), testutil.Unhex(sectionHex + userLinkHex + enhancedHex)},
+		"pcapng version 2":               {testutil.Unhex(strings.Replace(sectionHex, "01000000", "02000000", 1))},
+		"the limit is 1048576":           {appendWords(pcapOf(1), 0, 0, 0xFFFFFFFF, 0), testutil.Unhex(sectionHex + "06000000 FCFFFFFF 00000000")},
+		"a block claims":                 {testutil.Unhex(sectionHex + "06000000 00000000 00000000")},
+		"two lengths differ":             {testutil.Unhex(sectionHex + "06000000 0C000000 10000000")},
+		"does not describe":              {testutil.Unhex(sectionHex + enhancedHex), testutil.Unhex(sectionHex + ethernetHex + sectionHex + simpleBlkHex)},
+		"too short":                      {testutil.Unhex(sectionHex + ethernetHex + strings.Replace(enhancedHex, "17000000", "FFFFFFFF", 1))},
+		"timestamp resolution":           {testutil.Unhex(sectionHex + "01000000 1C000000 01000000 00000000 09000100 FF000000 1C000000")},
+		"cut off":                        {pcapOf(1)[:10], testutil.Unhex(sectionHex + "AD0B0000 FCFFFFFF 00000000")},
 	} {
 		for _, file := range files {
 			var before, after runtime.MemStats
@@ -161,9 +148,9 @@ func TestBadFilesAreRefusedInBoundedMemory(t *testing.T) {
 }
 
 func TestPcapngThatMixesLinkTypes(t *testing.T) {
-	r, err := NewReader(bytes.NewReader(unhex(sectionHex + userLinkHex + enhancedHex + sectionHex + ethernetHex + simpleBlkHex)))
-	must(t, err)
-	if f, err := r.Next(); err != nil || f.Number != 2 || !f.Time.IsZero() || !bytes.Equal(f.WSM, unhex(wsmHex)) {
+	r, err := NewReader(bytes.NewReader(testutil.Unhex(sectionHex + userLinkHex + enhancedHex + sectionHex + ethernetHex + simpleBlkHex)))
+	testutil.OK(t, err)
+	if f, err := r.Next(); err != nil || f.Number != 2 || !f.Time.IsZero() || !bytes.Equal(f.WSM, testutil.Unhex(wsmHex)) {
 		t.Errorf("%+v, %v", f, err)
 	}
 	if _, err := r.Next(); !errors.Is(err, io.EOF) || len(r.Skipped()) != 1 {
@@ -176,7 +163,7 @@ func FuzzReader(f *testing.F) {
 		f.Add(file)
 	}
 	for _, tc := range carriers {
-		f.Add(pcapOf(uint32(tc.link), unhex(tc.before+wsmHex)))
+		f.Add(pcapOf(uint32(tc.link), testutil.Unhex(tc.before+wsmHex)))
 	}
 	f.Fuzz(func(t *testing.T, file []byte) {
 		frames, _ := readAll(file)

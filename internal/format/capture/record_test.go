@@ -25,7 +25,7 @@ var quiet = hclog.NewNullLogger()
 func recording(t *testing.T, m *loopback.Medium, path string, limit int64) radio.Radio {
 	t.Helper()
 	r, err := Record(m.Attach(), path, limit, quiet)
-	must(t, err)
+	testutil.OK(t, err)
 	t.Cleanup(func() { r.Close() })
 	return r
 }
@@ -33,9 +33,9 @@ func recording(t *testing.T, m *loopback.Medium, path string, limit int64) radio
 func framesIn(t *testing.T, path string) []Frame {
 	t.Helper()
 	file, err := os.ReadFile(path)
-	must(t, err)
+	testutil.OK(t, err)
 	frames, err := readAll(file)
-	must(t, err)
+	testutil.OK(t, err)
 	return frames
 }
 
@@ -69,9 +69,9 @@ func TestBothDirectionsAreOnDiskWhileRunningAndAfterARestart(t *testing.T) {
 			t.Fatalf("%+v", f)
 		}
 		radiotest.Send(t, r, ping)
-		must(t, r.Close())
+		testutil.OK(t, r.Close())
 		for range 2 {
-			must(t, recording(t, m, path, MinLimit).Close())
+			testutil.OK(t, recording(t, m, path, MinLimit).Close())
 		}
 		if old, now := framesIn(t, path+".1"), framesIn(t, path); len(old) != 3 || len(now) != 0 {
 			t.Errorf("%d frames kept, and %d new", len(old), len(now))
@@ -91,13 +91,13 @@ func TestTheNewestFramesAreKeptWithinTheLimit(t *testing.T) {
 				settle()
 			}
 		}
-		must(t, r.Close())
+		testutil.OK(t, r.Close())
 		entries, err := os.ReadDir(dir)
-		must(t, err)
+		testutil.OK(t, err)
 		var size int64
 		for _, e := range entries {
 			info, err := e.Info()
-			must(t, err)
+			testutil.OK(t, err)
 			size += info.Size()
 		}
 		if size > MinLimit || size < MinLimit/2 {
@@ -115,10 +115,10 @@ func TestTheNewestFramesAreKeptWithinTheLimit(t *testing.T) {
 func TestOtherFilesAreNeverReplaced(t *testing.T) {
 	dir := t.TempDir()
 	at := func(name string) string { return filepath.Join(dir, name) }
-	must(t, os.WriteFile(at("notes"), []byte("mine"), 0o600))
-	must(t, os.WriteFile(at("air.1"), pcapOf(127, nil), 0o600))
-	must(t, os.Symlink(at("elsewhere"), at("link")))
-	must(t, unix.Mkfifo(at("pipe"), 0o600))
+	testutil.OK(t, os.WriteFile(at("notes"), []byte("mine"), 0o600))
+	testutil.OK(t, os.WriteFile(at("air.1"), pcapOf(127, nil), 0o600))
+	testutil.OK(t, os.Symlink(at("elsewhere"), at("link")))
+	testutil.OK(t, unix.Mkfifo(at("pipe"), 0o600))
 	for _, path := range []string{at("notes"), at("air"), at("link"), at("pipe"), dir, at("missing/air")} {
 		if _, err := Record(loopback.New(loopback.Config{}).Attach(), path, MinLimit, quiet); err == nil || !strings.Contains(err.Error(), "choose") {
 			t.Errorf("%s: %v", path, err)
@@ -132,10 +132,10 @@ func TestFullDiskCostsOnlyTheCapture(t *testing.T) {
 	if err := unix.Mount("tmpfs", dir, "tmpfs", 0, "size=256k"); err != nil {
 		testutil.Missing(t, "a tmpfs mount (%v)", err)
 	}
-	defer func() { must(t, unix.Unmount(dir, unix.MNT_DETACH)) }()
+	defer func() { testutil.OK(t, unix.Unmount(dir, unix.MNT_DETACH)) }()
 	synctest.Test(t, func(t *testing.T) {
 		path, ballast := filepath.Join(dir, "air.pcap"), filepath.Join(dir, "ballast")
-		must(t, os.WriteFile(ballast, make([]byte, 128<<10), 0o600))
+		testutil.OK(t, os.WriteFile(ballast, make([]byte, 128<<10), 0o600))
 		r := recording(t, loopback.New(loopback.Config{}), path, 1<<30)
 		for range 100 {
 			radiotest.Send(t, r, make([]byte, 2000))
@@ -145,13 +145,13 @@ func TestFullDiskCostsOnlyTheCapture(t *testing.T) {
 		if w := warnings(r); kept == 0 || !strings.Contains(w, "no space left") || !strings.Contains(w, "lacks") {
 			t.Fatalf("%d frames kept; warnings: %s", kept, w)
 		}
-		must(t, os.Remove(ballast))
+		testutil.OK(t, os.Remove(ballast))
 		radiotest.Send(t, r, make([]byte, 2000))
 		settle()
 		if n := len(framesIn(t, path)); n != kept+1 || strings.Contains(warnings(r), "no space") {
 			t.Fatalf("%d frames after %d; warnings: %s", n, kept, warnings(r))
 		}
-		must(t, os.Remove(path))
+		testutil.OK(t, os.Remove(path))
 		radiotest.Send(t, r, make([]byte, 2000))
 		settle()
 		if n := len(framesIn(t, path)); n != 1 {
@@ -192,7 +192,7 @@ func TestStuckDiskDelaysNeitherTheRadioNorClose(t *testing.T) {
 		if time.Since(start) != 0 || !strings.Contains(warnings(r), "lacks 976 frames") {
 			t.Errorf("sending took %v; warnings: %s", time.Since(start), warnings(r))
 		}
-		must(t, r.Close())
+		testutil.OK(t, r.Close())
 		if time.Since(start) >= time.Second {
 			t.Errorf("Close took %v", time.Since(start))
 		}

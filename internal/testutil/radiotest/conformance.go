@@ -15,6 +15,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/wsmp"
 )
@@ -29,7 +30,7 @@ func Conformance(t *testing.T, open Pair) {
 	with := func(t *testing.T, check func(*testing.T, radio.Radio, radio.Radio)) {
 		a, b := open(t)
 		t.Cleanup(func() { a.Close(); b.Close() })
-		Eventually(t, "both radios are up", func() bool { return a.Status().Up && b.Status().Up })
+		testutil.Await(t, "both radios are up", func() bool { return a.Status().Up && b.Status().Up })
 		check(t, a, b)
 	}
 	for _, c := range []struct {
@@ -53,7 +54,7 @@ func Conformance(t *testing.T, open Pair) {
 			t.Run("once", func(t *testing.T) { with(t, noEcho) })
 		}
 		goleak.VerifyNone(t, goroutines)
-		Eventually(t, "every file descriptor is closed", func() bool { return openFiles() <= files })
+		testutil.Await(t, "every file descriptor is closed", func() bool { return openFiles() <= files })
 	})
 }
 

@@ -4,15 +4,14 @@ import (
 	"bytes"
 	"errors"
 	"net"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/wsmp"
 )
-
-// patience is long because it only decides how soon a broken test fails.
-const patience = 30 * time.Second
 
 // WSM returns an unsecured WSM on PSID 0x20.
 func WSM(tb testing.TB, payload []byte) []byte {
@@ -29,16 +28,6 @@ func Send(tb testing.TB, r radio.Radio, wsm []byte) {
 	tb.Helper()
 	if err := r.Send(wsm, 0); err != nil {
 		tb.Fatalf("sending %d bytes: %v", len(wsm), err)
-	}
-}
-
-// Eventually waits for a change that the kernel or another goroutine makes.
-func Eventually(tb testing.TB, what string, done func() bool) {
-	tb.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			tb.Fatalf("gave up waiting until %s", what)
-		}
 	}
 }
 
@@ -85,7 +74,7 @@ func (in *Inbox) next() (Frame, bool) {
 	select {
 	case f, open := <-in.frames:
 		return f, open
-	case <-time.After(patience):
+	case <-time.After(testutil.Patience):
 		in.tb.Fatal("Receive did not return")
 		return Frame{}, false
 	}
@@ -114,4 +103,9 @@ func (in *Inbox) Expect(wsm []byte) Frame {
 		in.tb.Fatalf("received %X (%v)\nwant     %X", f.Bytes, err, wsm)
 	}
 	return f
+}
+
+// Warns reports whether one of a radio's warnings contains some text.
+func Warns(r radio.Radio, text string) bool {
+	return strings.Contains(strings.Join(r.Status().Warnings, "\n"), text)
 }

@@ -19,35 +19,15 @@ import (
 	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/daemon/config"
 	"github.com/v2vauth/obud/internal/daemon/service"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/pseudonym"
 )
-
-// Patience bounds each wait. Only a failing test uses it up.
-const Patience = time.Minute
-
-// Must ends the test on an error.
-func Must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// Until waits for something that gives no signal.
-func Until(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	for end := time.Now().Add(Patience); !done(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(end) {
-			t.Fatalf("gave up waiting for %s", what)
-		}
-	}
-}
 
 // Address returns a free port on a loopback address that nothing else uses.
 func Address(t *testing.T) string {
 	t.Helper()
 	conn, err := net.ListenPacket("udp", fmt.Sprintf("127.%d.%d.%d:0", 1+rand.N(200), rand.N(256), 1+rand.N(250)))
-	Must(t, err)
+	testutil.OK(t, err)
 	defer conn.Close()
 	return conn.LocalAddr().String()
 }
@@ -65,14 +45,14 @@ type Fleet struct {
 func NewFleet(t *testing.T) *Fleet {
 	t.Helper()
 	l, err := net.Listen("tcp", "127.0.0.1:0")
-	Must(t, err)
+	testutil.OK(t, err)
 	_, port, _ := net.SplitHostPort(Address(t))
 	f := &Fleet{t: t, Address: l.Addr().String(), group: "127.255.255.255:" + port}
 	params, dir := pseudonym.DefaultParams(), t.TempDir()
 	params.Profile, params.Window = pseudonym.Compact, time.Hour
-	Must(t, authority.Init(t.Context(), dir, authority.Setup{Params: params, Listen: f.Address}))
+	testutil.OK(t, authority.Init(t.Context(), dir, authority.Setup{Params: params, Listen: f.Address}))
 	f.Service, err = authority.Open(t.Context(), dir, authority.Options{})
-	Must(t, err)
+	testutil.OK(t, err)
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = f.Serve(l) }) // its units would notice
 	t.Cleanup(func() { f.Close(); serving.Wait() })
@@ -94,7 +74,7 @@ type Unit struct {
 // NewUnit returns a unit that is not enrolled. more is added to its configuration.
 func (f *Fleet) NewUnit(more string) *Unit {
 	dir, err := os.MkdirTemp("", "obud") // a test's own may be too long for a socket
-	Must(f.t, err)
+	testutil.OK(f.t, err)
 	u := &Unit{
 		t: f.t, Path: filepath.Join(dir, "obud.hcl"), Keystore: filepath.Join(dir, "keys"), Socket: filepath.Join(dir, "sock"),
 		Radio: fmt.Sprintf("radio \"udp\" { group = %q }", f.group), Reload: make(chan os.Signal, 1),
@@ -110,17 +90,17 @@ func (f *Fleet) Enrolled(name, more string) *Unit {
 	f.t.Helper()
 	u := f.NewUnit(more)
 	ticket, err := f.AddVehicle(f.t.Context(), name)
-	Must(f.t, err)
+	testutil.OK(f.t, err)
 	cfg, err := config.Load(u.Path)
-	Must(f.t, err)
+	testutil.OK(f.t, err)
 	_, err = service.Enroll(f.t.Context(), cfg, client.EnrollRequest{Token: ticket.Token.Encode()}, nil)
-	Must(f.t, err)
+	testutil.OK(f.t, err)
 	return u
 }
 
 // Configure rewrites the file, with more at its top.
 func (u *Unit) Configure(more string) {
-	Must(u.t, os.WriteFile(u.Path, fmt.Appendf(nil, "%s\nkeystore = \"keys\"\nsocket = \"sock\"\n%s\n", more, u.Radio), 0o600))
+	testutil.OK(u.t, os.WriteFile(u.Path, fmt.Appendf(nil, "%s\nkeystore = \"keys\"\nsocket = \"sock\"\n%s\n", more, u.Radio), 0o600))
 }
 
 // Reconfigure is Configure and a reload, which it does not wait for.
@@ -142,7 +122,7 @@ func (u *Unit) Start(state client.State) (stop func()) {
 		}
 	})
 	u.t.Cleanup(stop)
-	Until(u.t, "the state "+string(state), func() bool {
+	testutil.Await(u.t, "the state "+string(state), func() bool {
 		if len(done) > 0 {
 			u.t.Fatal("the daemon did not start")
 		}
@@ -156,7 +136,7 @@ func (u *Unit) Start(state client.State) (stop func()) {
 func (u *Unit) Status() client.Status {
 	u.t.Helper()
 	status, err := u.App.Status(u.t.Context())
-	Must(u.t, err)
+	testutil.OK(u.t, err)
 	return status
 }
 

@@ -15,8 +15,6 @@ import (
 	"github.com/v2vauth/obud/internal/testutil/servicetest"
 )
 
-var must = servicetest.Must
-
 type findings []Finding
 
 func examine(t *testing.T, u *servicetest.Unit) (all findings) {
@@ -43,7 +41,7 @@ func (all findings) wantNoFailure(t *testing.T) {
 // snapshot describes every file of a unit.
 func snapshot(t *testing.T, u *servicetest.Unit) map[string]string {
 	files := map[string]string{}
-	must(t, filepath.Walk(filepath.Dir(u.Path), func(path string, info fs.FileInfo, err error) error {
+	testutil.OK(t, filepath.Walk(filepath.Dir(u.Path), func(path string, info fs.FileInfo, err error) error {
 		if err == nil {
 			files[path] = fmt.Sprint(info.Mode(), info.Size(), info.ModTime())
 		}
@@ -68,7 +66,7 @@ func TestSoundUnit(t *testing.T) {
 	all.want(t, "daemon", OK, "ready")
 	all.want(t, "radio", OK, "udp is up")
 	all.want(t, "clock", OK, "by authority")
-	must(t, os.Chmod(u.Socket, 0o666))
+	testutil.OK(t, os.Chmod(u.Socket, 0o666))
 	examine(t, u).want(t, "permissions", Failed, "chmod 660")
 }
 
@@ -86,14 +84,14 @@ func TestNewUnitIsLeftAsItIs(t *testing.T) {
 func TestEachDamagedFileIsNamedAndLeft(t *testing.T) {
 	u := servicetest.NewFleet(t).Enrolled("car", "")
 	periods, err := filepath.Glob(filepath.Join(u.Keystore, "keys-*", "periods", "*"))
-	must(t, err)
+	testutil.OK(t, err)
 	keys := filepath.Dir(filepath.Dir(periods[0]))
 	damaged := append(periods[:3:3], filepath.Join(keys, "revoked.note"))
 	for _, name := range []string{"unit", "seed", "replay.note"} {
 		damaged = append(damaged, filepath.Join(u.Keystore, name))
 	}
 	for _, path := range damaged {
-		must(t, os.WriteFile(path, []byte("worn out"), 0o600))
+		testutil.OK(t, os.WriteFile(path, []byte("worn out"), 0o600))
 	}
 	before := snapshot(t, u)
 	all := examine(t, u)
@@ -111,8 +109,8 @@ func TestFaultsOfTheMachine(t *testing.T) {
 	u := servicetest.NewFleet(t).Enrolled("car", "")
 	u.Radio = `radio "ethernet" { interface = "obud-none0" }`
 	u.Configure(fmt.Sprintf("socket_group = \"obud-no-such-group\"\nclock {\ngnss { device = %q }\n}", missing))
-	must(t, os.Chmod(filepath.Join(u.Keystore, "unit"), 0o644))
-	must(t, os.WriteFile(u.Socket, nil, 0o600))
+	testutil.OK(t, os.Chmod(filepath.Join(u.Keystore, "unit"), 0o644))
+	testutil.OK(t, os.WriteFile(u.Socket, nil, 0o600))
 	all := examine(t, u)
 	all.want(t, "radio", Failed, "obud-none0")
 	all.want(t, "clock", Failed, missing+" does not exist")
@@ -129,7 +127,7 @@ func TestFaultsOfTheMachine(t *testing.T) {
 func TestForeignFile(t *testing.T) {
 	testutil.NeedRoot(t)
 	u := servicetest.NewFleet(t).Enrolled("car", "")
-	must(t, os.Chown(filepath.Join(u.Keystore, "unit.copy"), 12345, -1))
+	testutil.OK(t, os.Chown(filepath.Join(u.Keystore, "unit.copy"), 12345, -1))
 	examine(t, u).want(t, "permissions", Failed, "unit.copy is not; run `chown -R root:")
 }
 
@@ -149,6 +147,6 @@ func TestFaultsOfTheAuthority(t *testing.T) {
 	all.want(t, "authority", Failed, stranger.Address+": the server's key is not")
 
 	_, err := fleet.Revoke(t.Context(), "car", "test")
-	must(t, err)
+	testutil.OK(t, err)
 	with(nobody, fleet.Address).want(t, "authority", Failed, "aad vehicle rejoin")
 }

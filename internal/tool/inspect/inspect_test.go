@@ -8,16 +8,10 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/format/capture"
+	"github.com/v2vauth/obud/internal/testutil"
 )
 
 var start = time.Date(2040, 6, 1, 12, 0, 0, 0, time.UTC)
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 type timed struct {
 	at  time.Time
@@ -27,9 +21,9 @@ type timed struct {
 func pcapOf(t *testing.T, frames ...timed) []byte {
 	var file bytes.Buffer
 	w, err := capture.NewWriter(&file)
-	must(t, err)
+	testutil.OK(t, err)
 	for _, f := range frames {
-		must(t, w.Write(f.at, capture.Received, f.wsm))
+		testutil.OK(t, w.Write(f.at, capture.Received, f.wsm))
 	}
 	return file.Bytes()
 }
@@ -48,7 +42,7 @@ func run(t *testing.T, unit *Unit, file []byte) (r result) {
 		Show: func(l Line) error { r.lines = append(r.lines, l); return nil },
 		Warn: func(w string) { r.warnings = append(r.warnings, w) },
 	}.Run(bytes.NewReader(file))
-	must(t, err)
+	testutil.OK(t, err)
 	return r
 }
 

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/frame"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/pseudonym"
@@ -19,7 +20,7 @@ import (
 func TestVerifyingNamesEachFailureWhileTheKeystoreIsInUse(t *testing.T) {
 	params := pseudonym.DefaultParams()
 	issuer, err := pseudonym.NewIssuer(params, rand.Reader)
-	must(t, err)
+	testutil.OK(t, err)
 	vehicle := func(n byte) pseudonym.Vehicle {
 		return pseudonym.Vehicle{Number: uint32(n), PID: pseudonym.PID{n}, Generation: 1, Class: int(n), Held: 0x0F << n}
 	}
@@ -28,44 +29,44 @@ func TestVerifyingNamesEachFailureWhileTheKeystoreIsInUse(t *testing.T) {
 
 	dir := filepath.Join(t.TempDir(), "keys")
 	store, err := keystore.Open(dir)
-	must(t, err)
+	testutil.OK(t, err)
 	defer store.Close()
 	identity, err := issuer.Identity(self)
-	must(t, err)
+	testutil.OK(t, err)
 	enrolled, err := store.Enrol(keystore.Enrolment{
 		Key: ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)), Addresses: []string{"127.0.0.1:1"}, Name: "car", Generation: 1, Identity: identity})
-	must(t, err)
+	testutil.OK(t, err)
 	credentials, err := issuer.Credentials(self, period, 2)
-	must(t, err)
-	must(t, enrolled.Put(credentials))
+	testutil.OK(t, err)
+	testutil.OK(t, enrolled.Put(credentials))
 
 	entry, err := issuer.Revoke(revoked, period+1, period+2)
-	must(t, err)
+	testutil.OK(t, err)
 	encoded, err := entry.MarshalBinary()
-	must(t, err)
+	testutil.OK(t, err)
 	delta := uplink.Blacklist{Entries: [][]byte{encoded}}
 	record, err := delta.MarshalBinary()
-	must(t, err)
+	testutil.OK(t, err)
 	_, err = enrolled.Blacklist.Add(record)
-	must(t, err)
+	testutil.OK(t, err)
 	unit, err := OpenUnit(dir)
-	must(t, err)
+	testutil.OK(t, err)
 
 	var nonce pseudonym.Nonce
 	sealed := func(v pseudonym.Vehicle, at time.Time) timed {
 		tick := pseudonym.TickAt(at)
 		credentials, err := issuer.Credentials(v, params.PeriodOf(tick), 1)
-		must(t, err)
+		testutil.OK(t, err)
 		keys, err := pseudonym.NewKeys(credentials[0])
-		must(t, err)
+		testutil.OK(t, err)
 		nonce[0]++
 		wsm, _, err := frame.Seal(nil, keys, 0x20, []byte("payload"), tick, nonce)
-		must(t, err)
+		testutil.OK(t, err)
 		return timed{at, wsm}
 	}
 	first, next := sealed(honest, start), start.Add(params.Period)
 	plain, err := wsmp.AppendUnsecured(nil, 0x20, []byte("plain"))
-	must(t, err)
+	testutil.OK(t, err)
 	story := []struct {
 		timed
 		want string
@@ -102,7 +103,7 @@ func TestVerifyingNamesEachFailureWhileTheKeystoreIsInUse(t *testing.T) {
 	}
 
 	_, err = enrolled.Blacklist.Add([]byte("junk"))
-	must(t, err)
+	testutil.OK(t, err)
 	if _, err := OpenUnit(dir); err == nil {
 		t.Error("would verify with a blacklist that is not whole")
 	}

@@ -32,7 +32,7 @@ func command(t *testing.T, tool string, args ...string) string {
 func agreeWithTshark(t *testing.T, path string) (envelopes int) {
 	t.Helper()
 	file, err := os.ReadFile(path)
-	must(t, err)
+	testutil.OK(t, err)
 	got := run(t, nil, file)
 	args := []string{"-n", "-r", path, "-Y", "wsmp", "-T", "fields"}
 	for _, field := range []string{"frame.number", "frame.time_epoch", "wsmp.psid", "wsmp.wave_ie_len",
@@ -46,7 +46,7 @@ func agreeWithTshark(t *testing.T, path string) (envelopes int) {
 	for i, l := range got.lines {
 		f := strings.Split(rows[i], "\t")
 		psid, err := strconv.ParseUint(f[2], 0, 32)
-		must(t, err)
+		testutil.OK(t, err)
 		rssi := ""
 		if l.RSSI != nil {
 			rssi = strconv.Itoa(*l.RSSI)
@@ -74,7 +74,7 @@ func agreeWithTshark(t *testing.T, path string) (envelopes int) {
 
 func TestRealCapturesAgreeWithTshark(t *testing.T) {
 	paths, err := filepath.Glob(filepath.Join(testutil.SharedData(t, "captures"), "*.pcap"))
-	must(t, err)
+	testutil.OK(t, err)
 	merged := filepath.Join(t.TempDir(), "all.pcapng")
 	command(t, "mergecap", append([]string{"-a", "-F", "pcapng", "-w", merged}, paths...)...)
 	envelopes := 0
@@ -91,12 +91,12 @@ func TestTsharkReadsWhatWeWrite(t *testing.T) {
 	for _, n := range []int{1, 124, 125, 127, 128, 255, 256, 1400} {
 		for _, psid := range []wsmp.PSID{0x20, 0x82, 0x4080, wsmp.MaxPSID} {
 			wsm, err := wsmp.AppendUnsecured(nil, psid, bytes.Repeat([]byte{0xAB}, n))
-			must(t, err)
+			testutil.OK(t, err)
 			frames = append(frames, timed{start, wsm})
 		}
 	}
 	file, path := pcapOf(t, frames...), filepath.Join(t.TempDir(), "ours.pcap")
-	must(t, os.WriteFile(path, file, 0o600))
+	testutil.OK(t, os.WriteFile(path, file, 0o600))
 	if n := agreeWithTshark(t, path); n < len(frames)/2 {
 		t.Errorf("tshark read %d envelopes", n)
 	}
@@ -112,7 +112,7 @@ func TestRealCapturesHoldWholeJ2735Messages(t *testing.T) {
 	} {
 		path := testutil.SharedData(t, "captures", name)
 		file, err := os.ReadFile(path)
-		must(t, err)
+		testutil.OK(t, err)
 		kinds := map[string]int{}
 		for _, l := range run(t, nil, file).lines {
 			kinds[fmt.Sprint(l.PSID, " ", l.Envelope, " ", l.Content[:4])]++

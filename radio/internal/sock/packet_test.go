@@ -14,17 +14,11 @@ import (
 	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
 )
 
 var header = []byte("\xFF\xFF\xFF\xFF\xFF\xFF\x02\x00\x00\x00\x00\x01\x88\xDC")
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func openPacket(t *testing.T, ns *radiotest.Namespace, c PacketConfig) (p *Packet) {
 	t.Helper()
@@ -37,7 +31,7 @@ func openPacket(t *testing.T, ns *radiotest.Namespace, c PacketConfig) (p *Packe
 	}
 	var err error
 	ns.Do(func() { p, err = OpenPacket(c) })
-	must(t, err)
+	testutil.OK(t, err)
 	t.Cleanup(func() { p.Close() })
 	return p
 }
@@ -56,7 +50,7 @@ func TestOutgoingCopiesAreNotReceived(t *testing.T) {
 	ns := radiotest.NewNamespace(t)
 	from, to := openPacket(t, ns, PacketConfig{Interface: "lo"}), openPacket(t, ns, PacketConfig{Interface: "lo"})
 	for _, body := range []string{"one", "two", "three"} {
-		must(t, from.Write(header, []byte(body)))
+		testutil.OK(t, from.Write(header, []byte(body)))
 		expect(t, to, body)
 	}
 }
@@ -66,12 +60,12 @@ func TestOverrunsAreCountedAndReadDoesNotAllocate(t *testing.T) {
 	const sent = 1000
 	buf := make([]byte, 30000)
 	for range sent {
-		must(t, p.Write(header, buf))
+		testutil.OK(t, p.Write(header, buf))
 	}
-	radiotest.Eventually(t, "overruns are counted", func() bool { return p.Status().Overruns > 0 })
+	testutil.Await(t, "overruns are counted", func() bool { return p.Status().Overruns > 0 })
 	read := func() {
 		_, err := p.Read(buf)
-		must(t, err)
+		testutil.OK(t, err)
 	}
 	if allocs := testing.AllocsPerRun(4, read); allocs != 0 {
 		t.Errorf("%v allocations", allocs)
@@ -79,7 +73,7 @@ func TestOverrunsAreCountedAndReadDoesNotAllocate(t *testing.T) {
 	for n := uint64(5); n+p.Status().Overruns != sent; n++ {
 		read()
 	}
-	must(t, p.Write(header, []byte("last")))
+	testutil.OK(t, p.Write(header, []byte("last")))
 	expect(t, p, "last")
 }
 
@@ -106,9 +100,9 @@ func TestReaderIsIdleWhileTheInterfaceIsGoneAndCloseWakesIt(t *testing.T) {
 	// Each poll stores a new state, so this lets the reader run for several of them.
 	for range 4 {
 		last := p.watcher.state.Load()
-		radiotest.Eventually(t, "the next poll", func() bool { return p.watcher.state.Load() != last })
+		testutil.Await(t, "the next poll", func() bool { return p.watcher.state.Load() != last })
 	}
-	must(t, p.Close())
+	testutil.OK(t, p.Close())
 	if err := <-done; !errors.Is(err, net.ErrClosed) || used > 50*time.Millisecond {
 		t.Errorf("Read returned %v, after %v of CPU", err, used)
 	}
@@ -140,7 +134,7 @@ func TestSetupRunsAgainAfterABriefResetAndAfterAStormOfThem(t *testing.T) {
 			ns.SetUp("lo", false)
 			ns.SetUp("lo", true)
 		}
-		radiotest.Eventually(t, "it is set up again and receives", func() bool {
+		testutil.Await(t, "it is set up again and receives", func() bool {
 			return setups.Load() > setupsBefore && p.Write(header) == nil && received.Load() > receivedBefore
 		})
 	}
@@ -158,16 +152,16 @@ func TestFailedSetupShowsInStatusUntilTheLinkChanges(t *testing.T) {
 	if s, err := p.Status(), p.Write(header); s.Up || s.Problem != "wrong MTU" || err == nil || !strings.Contains(err.Error(), "wrong MTU") {
 		t.Fatalf("%+v, %v", s, err)
 	}
-	must(t, ns.LinkSetMTU(ns.Link("lo"), 1400))
-	radiotest.Eventually(t, "it is up", func() bool { return p.Status().Up })
+	testutil.OK(t, ns.LinkSetMTU(ns.Link("lo"), 1400))
+	testutil.Await(t, "it is up", func() bool { return p.Status().Up })
 }
 
 func TestWatchingAHundredTimesLeaksNoGoroutine(t *testing.T) {
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
 	for range 100 {
 		w, err := Watch("lo", nil, nil)
-		must(t, err)
-		must(t, w.Down())
+		testutil.OK(t, err)
+		testutil.OK(t, w.Down())
 		if w.Close(); w.Down() == nil {
 			t.Fatal("a closed watcher says that the link is usable")
 		}
