@@ -9,7 +9,7 @@ import (
 // cluster's own value, or the default for a new one.
 type ClusterTerms struct {
 	Founders   int `json:"founders,omitzero"`    // how many form it, and can dissolve it; default 3
-	Threshold  int `json:"threshold,omitzero"`   // how many must be in range to get a token; default 3
+	Threshold  int `json:"threshold,omitzero"`   // how many must be in range to get a cluster token; default 3
 	Steps      int `json:"steps,omitzero"`       // its life; default 360
 	MaxMembers int `json:"max_members,omitzero"` // default 64
 }
@@ -37,13 +37,13 @@ type ClusterState string
 
 // The states of a Membership.
 const (
-	ClusterReady   ClusterState = "ready" // the unit holds the token
+	ClusterReady   ClusterState = "ready" // the unit holds the cluster token
 	ClusterWaiting ClusterState = "waiting"
 	ClusterEnded   ClusterState = "ended"
 	ClusterLeft    ClusterState = "left"
 )
 
-// Awaited is what a unit lacks for a cluster's token. Later versions may add more.
+// Awaited is what a unit lacks for a cluster token. Later versions may add more.
 type Awaited string
 
 // What a unit can wait for.
@@ -80,10 +80,10 @@ type Membership struct {
 type ClusterTraffic struct {
 	Sent       uint64 `json:"sent"`
 	Delivered  uint64 `json:"delivered"`
-	Unreadable uint64 `json:"unreadable"` // messages that came while the unit lacked their token
+	Unreadable uint64 `json:"unreadable"` // messages that came while the unit lacked their cluster token
 	Superseded uint64 `json:"superseded"` // frames under a deal that is over
-	Invalid    uint64 `json:"invalid"`    // wrong points and other forgeries by members
-	TokenSent  uint64 `json:"token_sent"` // frames of the token protocol
+	Invalid    uint64 `json:"invalid"`    // frames that members forged
+	TokenSent  uint64 `json:"token_sent"` // frames sent to agree on cluster tokens
 }
 
 // FormCluster makes the unit a founder of a cluster, which forms once enough have
@@ -92,8 +92,8 @@ func (c *Client) FormCluster(ctx context.Context, r ClusterRequest) (Membership,
 	return post[Membership](ctx, c, "/v1/clusters/form", r)
 }
 
-// JoinCluster admits the unit to a cluster that has formed. The token follows once
-// enough members are in range. Repeating it is safe.
+// JoinCluster admits the unit to a cluster that has formed. The cluster token follows
+// once enough members are in range. Repeating it is safe.
 func (c *Client) JoinCluster(ctx context.Context, r ClusterRequest) (Membership, error) {
 	return post[Membership](ctx, c, "/v1/clusters/join", r)
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// An EnrollRequest redeems a one-time token.
+// An EnrollRequest redeems a one-time enrolment token.
 type EnrollRequest struct {
 	Token string `json:"token"`
 	// Replace gives up an enrolment that the authority has not revoked.

@@ -2,8 +2,13 @@ package client_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"log"
+	"net"
+	"net/http"
+	"net/http/httptest"
 
 	"github.com/v2vauth/obud/client"
 )
@@ -35,4 +40,24 @@ func Example() {
 			fmt.Println("time to change this application's own identifiers")
 		}
 	}
+}
+
+// An application's own tests can put any HTTP server in the daemon's place. This
+// one refuses a message, as a daemon does before it has the time.
+func ExampleNewWithDialer() {
+	standIn := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(http.StatusServiceUnavailable)
+		io.WriteString(w, `{"code": "not_ready", "error": "no source has given a time"}`)
+	}))
+	defer standIn.Close()
+	obud := client.NewWithDialer(func(ctx context.Context) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "tcp", standIn.Listener.Addr().String())
+	})
+	defer obud.Close()
+
+	_, err := obud.Send(context.Background(), client.Outgoing{PSID: 0x20, Payload: []byte("hello")})
+	if refusal, ok := errors.AsType[*client.Error](err); ok && refusal.Code == client.NotReady {
+		fmt.Println("skipping this message:", refusal)
+	}
+	// Output: skipping this message: no source has given a time
 }

@@ -20,11 +20,11 @@ type EventType string
 const (
 	MessageEvent EventType = "message"
 	// PeriodEvent comes when the daemon's keys change. Change the application's
-	// own identifiers then, or they link what the daemon does not.
+	// own identifiers then, or a listener can use them to link the two periods.
 	PeriodEvent EventType = "period"
 	// LostEvent counts the events that this listener missed by reading too slowly.
 	LostEvent EventType = "lost"
-	// ClusterEvent comes when the unit gains or loses a cluster's token, and when
+	// ClusterEvent comes when the unit gains or loses a cluster token, and when
 	// that cluster's end comes near, is brought forward, or arrives.
 	ClusterEvent EventType = "cluster"
 )

@@ -7,10 +7,10 @@ import (
 	"github.com/v2vauth/obud/clock"
 )
 
-// A State is the gravest thing that is true of a daemon.
+// A State is a daemon's most serious problem, or Ready.
 type State string
 
-// The states, gravest first.
+// The states, most serious first.
 const (
 	NotEnrolled    State = "not_enrolled"
 	Revoked        State = "revoked" // it still sends, but others drop its frames
@@ -20,7 +20,7 @@ const (
 	Ready          State = "ready"
 )
 
-// Status is a daemon's account of itself. Counts are since it started.
+// Status describes a running daemon. Counts are since it started.
 type Status struct {
 	Version string `json:"version"`
 	State   State  `json:"state"`
@@ -98,6 +98,17 @@ type RadioStatus struct {
 	Confirms  bool     `json:"confirms"`
 	Confirmed uint64   `json:"confirmed"`
 	Failed    uint64   `json:"failed"`
+}
+
+// ImmediateForwardStatus counts the datagrams of applications that use UDP in
+// place of this API. Each one received is sent, refused, malformed or forbidden.
+type ImmediateForwardStatus struct {
+	Sent        uint64 `json:"sent"`
+	Refused     uint64 `json:"refused"`     // well formed, but the daemon could not send it
+	Malformed   uint64 `json:"malformed"`   // unreadable, or it asks for what obud does not do
+	Forbidden   uint64 `json:"forbidden"`   // from an address that is not allowed
+	Delivered   uint64 `json:"delivered"`   // payloads written, once for each destination
+	Undelivered uint64 `json:"undelivered"` // not written, or sent back by the destination
 }
 
 // Status asks the daemon how it is.

@@ -24,7 +24,7 @@ const (
 	holdoverAfter = 15 * time.Minute
 )
 
-// State says what stands behind a reading. [Reading.Fits], not the state, says
+// State says how a reading was confirmed. [Reading.Fits], not the state, says
 // whether the reading is good enough to use.
 type State string
 
@@ -77,7 +77,7 @@ type Clock struct {
 	estimate   interval
 	leader     Source        // where the estimate came from
 	confirmed  time.Duration // boot time of the last accepted sample
-	first      time.Duration // boot time of the first sharp one from a local source, or 0
+	first      time.Duration // boot time of the first from a local source with a bound under 1 s, or 0
 	settled    bool          // the time is no longer taken for a first fix
 	tracks     [numSources]track
 }

@@ -27,8 +27,7 @@ func (i interval) overlaps(j interval) bool {
 	return (i.offset - j.offset).Abs() <= i.boundAt(now)+j.boundAt(now)
 }
 
-// intersect returns what follows from two claims that overlap. The receiver may
-// be unknown.
+// intersect returns the overlap of two claims, or j if i is unknown.
 func (i interval) intersect(j interval) interval {
 	if !i.known {
 		return j

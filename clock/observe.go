@@ -8,12 +8,12 @@ import (
 )
 
 const (
-	// liveFor is how long a local source's last sample counts as its opinion.
+	// liveFor is how long a local source's last sample is compared with the others'.
 	liveFor = time.Minute
 
-	// An unopposed source may replace the clock's time by holding to another
-	// for long enough: briefly while the time is a first fix, which a receiver
-	// may correct when it learns the leap-second count, and otherwise for long.
+	// A source that no other contradicts replaces the clock's time if it gives a
+	// different one for long enough: briefly after the first fix, which a receiver
+	// may correct when it learns the leap-second count, and otherwise for an hour.
 	firstFixFor     = 20 * time.Minute
 	firstFixPersist = 10 * time.Second
 	settledPersist  = time.Hour
@@ -23,7 +23,7 @@ const (
 type track struct {
 	last    interval
 	refusal error // why last was not accepted
-	fenced  bool  // last was ruled out by the authority or the floor, and has no vote
+	fenced  bool  // last was ruled out by the authority or the floor, so it cannot oppose another source
 	fault   error // why the source has given nothing since
 	watched bool
 
@@ -75,7 +75,8 @@ func (c *Clock) observe(s Sample) error {
 	t := &c.tracks[s.Source]
 	t.watched = true
 	claim, err := s.interval(c.boot())
-	if t.fault = err; err != nil {
+	t.fault = err
+	if err != nil {
 		return err
 	}
 	if t.last.known && claim.at < t.last.at {
@@ -91,7 +92,7 @@ func (c *Clock) observe(s Sample) error {
 	return t.refusal
 }
 
-// vouch takes the authority's word.
+// vouch applies a sample from the authority, which is always accepted.
 func (c *Clock) vouch(claim interval) {
 	// A slow exchange does not displace a better one that it agrees with.
 	if !c.anchor.known || !c.anchor.overlaps(claim) || claim.bound <= c.anchor.boundAt(claim.at) {
@@ -108,7 +109,7 @@ func (c *Clock) vouch(claim interval) {
 	c.confirmed = max(c.confirmed, claim.at)
 }
 
-// dismiss withdraws belief from the accepted sources that are wrong.
+// dismiss marks as refused each accepted source for which wrong is true.
 func (c *Clock) dismiss(why error, wrong func(*track) bool) {
 	for _, source := range localSources {
 		if t := &c.tracks[source]; t.accepted.common.known && wrong(t) {
@@ -117,14 +118,15 @@ func (c *Clock) dismiss(why error, wrong func(*track) bool) {
 	}
 }
 
-// weigh decides on a local source's claim, and applies it if it stands.
+// weigh checks a local source's claim, and applies it if it passes.
 func (c *Clock) weigh(source Source, claim interval) error {
 	t := &c.tracks[source]
 	if !t.live(claim.at) {
 		t.rival = run{}
 	}
 	err := c.checkFence(claim)
-	if t.fenced = err != nil; t.fenced {
+	t.fenced = err != nil
+	if t.fenced {
 		return err
 	}
 	if err := c.checkAgreement(source, claim); err != nil {
@@ -163,7 +165,7 @@ func (c *Clock) checkFloor(claim interval, now time.Duration) error {
 	return nil
 }
 
-// checkAgreement holds a claim against its source's past and the other sources.
+// checkAgreement compares a claim with its source's earlier ones and with the other sources.
 func (c *Clock) checkAgreement(source Source, claim interval) error {
 	t := &c.tracks[source]
 	member := t.accepted.common.known

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// Status is the clock's account of itself, for people and as JSON.
+// Status describes the clock and its sources, for people and as JSON.
 type Status struct {
 	State  State         `json:"state"`
 	Time   time.Time     `json:"time,omitzero"`
@@ -93,7 +93,7 @@ func advice(st Status, freshness time.Duration) string {
 	return ""
 }
 
-// relative words an offset, to be followed by what it is measured from.
+// relative formats an offset as "3s behind" or "3s ahead of".
 func relative(d time.Duration) string {
 	const day = 24 * time.Hour
 	size := rounded(d.Abs()).String()

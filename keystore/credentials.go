@@ -8,14 +8,7 @@ import (
 )
 
 // Periods lists, in order, the periods that have a file. It reads none of them.
-func (u *Unit) Periods() ([]pseudonym.Period, error) {
-	numbers, err := u.periods.numbers()
-	periods := make([]pseudonym.Period, len(numbers))
-	for i, n := range numbers {
-		periods[i] = pseudonym.Period(n)
-	}
-	return periods, err
-}
+func (u *Unit) Periods() ([]pseudonym.Period, error) { return numbersIn[pseudonym.Period](u.periods) }
 
 // Credential reads one period's credential. The error wraps fs.ErrNotExist if
 // there is none.
@@ -49,9 +42,5 @@ func (u *Unit) Put(creds []*pseudonym.Credential) error {
 
 // Erase removes the credentials of periods.
 func (u *Unit) Erase(periods []pseudonym.Period) error {
-	names := make([]string, len(periods))
-	for i, n := range periods {
-		names[i] = numbered(n)
-	}
-	return u.periods.remove(names...)
+	return u.periods.remove(allNumbered(periods)...)
 }

@@ -96,7 +96,7 @@ func readLimited(path string) ([]byte, error) {
 // lost reports whether a read's error means that the file is missing or damaged.
 func lost(err error) bool { return errors.Is(err, fs.ErrNotExist) || errors.Is(err, ErrDamaged) }
 
-// spareNewer fails if a later obud wrote the file.
+// spareNewer fails if the file is in a newer format, which must not be replaced or removed.
 func (f folder) spareNewer(name string) error {
 	if _, err := f.read(name); errors.Is(err, errNewer) {
 		return err
@@ -148,16 +148,16 @@ func (f folder) remove(names ...string) error {
 	return atomicfile.SyncDir(f.path)
 }
 
-// numbers lists, in order, the files whose names are numbers.
-func (f folder) numbers() ([]int64, error) {
+// numbersIn lists, in order, the files whose names are numbers.
+func numbersIn[T ~int64](f folder) ([]T, error) {
 	entries, err := os.ReadDir(f.path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	var numbers []int64
+	var numbers []T
 	for _, e := range entries {
 		if n, err := strconv.ParseInt(e.Name(), 10, 64); err == nil && n >= 0 && numbered(n) == e.Name() {
-			numbers = append(numbers, n)
+			numbers = append(numbers, T(n))
 		}
 	}
 	slices.Sort(numbers)
@@ -165,6 +165,13 @@ func (f folder) numbers() ([]int64, error) {
 }
 
 func numbered[T ~int64](n T) string { return strconv.FormatInt(int64(n), 10) }
+
+func allNumbered[T ~int64](numbers []T) (names []string) {
+	for _, n := range numbers {
+		names = append(names, numbered(n))
+	}
+	return names
+}
 
 // sweep removes what a crash left half written. What it cannot remove does no harm.
 func (f folder) sweep() {

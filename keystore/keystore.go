@@ -24,7 +24,7 @@ var (
 	// ErrLocked means that another process has the keystore open.
 	ErrLocked = errors.New("another obud is using this keystore; stop it, or give this one a keystore of its own")
 	// ErrNotEnrolled means that the keystore holds no enrolment.
-	ErrNotEnrolled = errors.New("this unit is not enrolled; get a token with `aad vehicle add`, then run `obud enroll TOKEN`")
+	ErrNotEnrolled = errors.New("this unit is not enrolled; get an enrolment token with `aad vehicle add`, then run `obud enroll TOKEN`")
 )
 
 // A Store is an open keystore. It is safe for concurrent use, as are its parts.
@@ -79,9 +79,9 @@ func (s *Store) Close() error {
 	return s.lock.Close()
 }
 
-// KeyFor returns the key with which this unit redeems a token, given the token's
-// secret. Each token has its own key and always the same one, so an enrolment
-// that is cut off at any point can be repeated.
+// KeyFor returns the key with which this unit redeems an enrolment token, given
+// the token's secret. Each token has its own key and always the same one, so an
+// enrolment that is cut off at any point can be repeated.
 func (s *Store) KeyFor(token [16]byte) (ed25519.PrivateKey, error) {
 	s.seeding.Lock()
 	defer s.seeding.Unlock()
@@ -102,7 +102,7 @@ func (s *Store) KeyFor(token [16]byte) (ed25519.PrivateKey, error) {
 	return ed25519.NewKeyFromSeed(mac.Sum(nil)), nil
 }
 
-// Notes are small files of state whose contents are their writers' affair.
+// Notes are small files of the caller's own state, which the keystore does not parse.
 // Names are of lower-case letters, digits and hyphens.
 type Notes struct{ dir folder }
 

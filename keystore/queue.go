@@ -6,11 +6,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 )
 
-// A Queue is a series of records, each a file of up to 4 MB. How many there may
-// be is for its user to limit.
+// A Queue is a series of records, each a file of up to 4 MB. The caller limits
+// how many there are.
 type Queue struct {
 	dir folder
 
@@ -19,13 +20,13 @@ type Queue struct {
 }
 
 // List returns the numbers of the records, oldest first.
-func (q *Queue) List() ([]int64, error) { return q.dir.numbers() }
+func (q *Queue) List() ([]int64, error) { return numbersIn[int64](q.dir) }
 
 // Add stores a record durably, and returns its number.
 func (q *Queue) Add(record []byte) (int64, error) { return q.AddAfter(0, record) }
 
-// AddAfter is Add for a record that is incomplete without an earlier one, so that
-// Read notices if that vanishes. Zero names none.
+// AddAfter is Add for a record that depends on an earlier one: Read reports damage
+// if that one's file is missing. An earlier of zero means no such record.
 func (q *Queue) AddAfter(earlier int64, record []byte) (int64, error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -34,9 +35,7 @@ func (q *Queue) AddAfter(earlier int64, record []byte) (int64, error) {
 		if err != nil {
 			return 0, err
 		}
-		if q.next = 1; len(numbers) > 0 {
-			q.next = numbers[len(numbers)-1] + 1
-		}
+		q.next = slices.Max(append(numbers, 0)) + 1
 	}
 	q.next++
 	return q.next - 1, q.dir.write(numbered(q.next-1), append(binary.BigEndian.AppendUint64(nil, uint64(earlier)), record...))
@@ -63,10 +62,4 @@ func (q *Queue) Read(n int64) ([]byte, error) {
 }
 
 // Remove deletes records, in order.
-func (q *Queue) Remove(numbers ...int64) error {
-	names := make([]string, len(numbers))
-	for i, n := range numbers {
-		names[i] = numbered(n)
-	}
-	return q.dir.remove(names...)
-}
+func (q *Queue) Remove(numbers ...int64) error { return q.dir.remove(allNumbered(numbers)...) }

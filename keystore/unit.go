@@ -18,7 +18,7 @@ import (
 // An Enrolment is what a unit learns at first contact.
 type Enrolment struct {
 	Key        ed25519.PrivateKey
-	Addresses  []string // the authority's, from the token
+	Addresses  []string // the authority's, from the enrolment token
 	Name       string   // the operator's name for the vehicle
 	Generation uint32
 	Identity   *pseudonym.Identity
@@ -85,7 +85,7 @@ func (s *Store) Unit() (*Unit, error) {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, ErrNotEnrolled
 	case errors.Is(err, ErrDamaged):
-		return nil, fmt.Errorf("%w; run `obud enroll` again with the unit's token, or with one from `aad vehicle rejoin`", err)
+		return nil, fmt.Errorf("%w; run `obud enroll` again with the unit's enrolment token, or with one from `aad vehicle rejoin`", err)
 	case err != nil:
 		return nil, err
 	}

@@ -20,10 +20,10 @@ func enrollCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "enroll TOKEN",
 		Aliases: []string{"enrol"},
-		Short:   "Join an authority's fleet with a one-time token",
-		Long: "Redeems a token from `aad vehicle add` or `aad vehicle rejoin`, and fetches the time, the blacklist and a\n" +
-			"whole window of credentials. The daemon may be running. If it is cut off, repeat it with the same token.\n" +
-			"With - as TOKEN it reads standard input, which keeps the token from other users' eyes.",
+		Short:   "Join an authority's fleet with a one-time enrolment token",
+		Long: "Redeems an enrolment token from `aad vehicle add` or `aad vehicle rejoin`, and fetches the time, the blacklist\n" +
+			"and a whole window of credentials. The daemon may be running. If it is cut off, repeat the same command.\n" +
+			"With - as TOKEN it reads standard input, so that other users cannot see the enrolment token.",
 		Args: cli.Args(1, 1),
 	}
 	var request client.EnrollRequest
@@ -34,7 +34,8 @@ func enrollCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if request.Token = args[0]; request.Token == "-" {
+		request.Token = args[0]
+		if request.Token == "-" {
 			raw, err := readInput(cmd, cmd.InOrStdin())
 			if err == nil {
 				raw, err = text.Decode(raw)

@@ -66,8 +66,8 @@ func write(dir string, files []File, publish func(from, to string) error) error 
 	return SyncDir(dir)
 }
 
-// about puts the path that the caller knows in place of a temporary one, so that
-// a fault that lasts reads the same each time.
+// about replaces the random temporary path in an error with the final one, so
+// that a lasting fault gives the same message each time and is logged once.
 func about(op, path string, err error) error {
 	return &fs.PathError{Op: op, Path: path, Err: cmp.Or(errors.Unwrap(err), err)}
 }
@@ -95,8 +95,8 @@ func isDir(path string) bool {
 	return err == nil && info.IsDir()
 }
 
-// mkdir names a directory only once it has the right owner, lest a crash leave
-// one that the daemon cannot use.
+// mkdir sets the owner under a temporary name and then renames, so that a crash
+// cannot leave a directory of root's that the daemon cannot use.
 func mkdir(path string) error {
 	owner := heir(filepath.Dir(path))
 	if owner == nil {
@@ -131,7 +131,7 @@ func InheritOwner(f *os.File) error {
 	return nil
 }
 
-// heir returns the owner of a directory if we are root and it is not.
+// heir returns a directory's owner if this process is root and the owner is not.
 func heir(dir string) *syscall.Stat_t {
 	var st syscall.Stat_t
 	if os.Geteuid() != 0 || syscall.Stat(dir, &st) != nil || st.Uid == 0 {
