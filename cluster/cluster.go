@@ -2,8 +2,8 @@
 // cluster head.
 //
 // The authority's [Dealer] draws a polynomial P(x,y) and gives each member a
-// [Grant] that holds its share. The token of step k is P(0, y_k), which nobody
-// is given: a [Member] interpolates it from its own point and those of its
+// [Grant] that holds its share. The cluster token of step k is P(0, y_k). Nobody
+// is given it: a [Member] interpolates it from its own point and those of its
 // neighbours. When someone leaves, the authority deals anew and signs a
 // [Notice] that ends the old deal.
 //

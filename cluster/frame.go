@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 
 	"golang.org/x/crypto/chacha20poly1305"
+
+	"github.com/v2vauth/obud/internal/format/fields"
 )
 
 // A body is a selector and a ciphertext, and all of it looks random to a
@@ -69,15 +71,15 @@ func (c control) bytes() []byte {
 }
 
 func parseControl(plaintext []byte) (c control, ok bool) {
-	r := reader{rest: plaintext}
-	c.step = r.uint(8)
-	r.fill(c.point.x[:], c.point.s[:], c.xuth[:])
+	r := fields.Reader{Rest: plaintext}
+	c.step = r.Uint(8)
+	r.Fill(c.point.x[:], c.point.s[:], c.xuth[:])
 	return c, len(plaintext) == controlSize
 }
 
 func (n Notice) padded() []byte { return n.append(make([]byte, 0, controlSize))[:controlSize] }
 
 func parsePaddedNotice(plaintext []byte) (n Notice, ok bool) {
-	n.read(&reader{rest: plaintext})
+	n.read(&fields.Reader{Rest: plaintext})
 	return n, len(plaintext) == controlSize
 }

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"math"
 	"time"
+
+	"github.com/v2vauth/obud/internal/format/fields"
 )
 
 // formatVersion is the first byte of a stored Grant, Notice or Member.
@@ -39,7 +41,8 @@ func (g *Grant) MarshalBinary() ([]byte, error) { return g.append([]byte{formatV
 // UnmarshalBinary decodes what MarshalBinary wrote.
 func (g *Grant) UnmarshalBinary(data []byte) error {
 	r := newReader("grant", data)
-	return r.finish(g.read(r))
+	r.Fail(g.read(r))
+	return r.Finish()
 }
 
 func (g *Grant) append(b []byte) []byte {
@@ -61,15 +64,15 @@ func (g *Grant) append(b []byte) []byte {
 	return b
 }
 
-func (g *Grant) read(r *reader) error {
+func (g *Grant) read(r *fields.Reader) error {
 	*g = Grant{}
 	c := &g.charter
-	r.fill(c.ID[:])
-	c.Threshold, c.Steps, c.First = int(r.uint(1)), int(r.uint(2)), r.uint(8)
-	c.Step = time.Duration(r.uint(4)) * tickLength
+	r.Fill(c.ID[:])
+	c.Threshold, c.Steps, c.First = int(r.Uint(1)), int(r.Uint(2)), r.Uint(8)
+	c.Step = time.Duration(r.Uint(4)) * tickLength
 	g.notice.read(r)
-	g.admitted = r.uint(8)
-	r.fill(g.tickKey[:], g.nextStepKey[:], g.replySecret[:], g.x[:])
+	g.admitted = r.Uint(8)
+	r.Fill(g.tickKey[:], g.nextStepKey[:], g.replySecret[:], g.x[:])
 	if err := c.validate(); err != nil {
 		return err
 	}
@@ -78,14 +81,14 @@ func (g *Grant) read(r *reader) error {
 	}
 	g.share = make(polynomial, c.Steps)
 	for i := range g.share {
-		if _, err := g.share[i].SetCanonicalBytes(r.next(32)); err != nil {
+		if _, err := g.share[i].SetCanonicalBytes(r.Bytes(32)); err != nil {
 			return errors.New("cluster: the grant's share is damaged")
 		}
 	}
 	g.steps = make([]grantStep, c.end()-g.firstStep())
 	for i := range g.steps {
-		g.steps[i].h = bytes.Clone(r.next(c.Threshold * commitmentSize))
-		r.fill(g.steps[i].xuth[:])
+		g.steps[i].h = r.Bytes(c.Threshold * commitmentSize)
+		r.Fill(g.steps[i].xuth[:])
 	}
 	return nil
 }
@@ -107,7 +110,7 @@ func (n Notice) MarshalBinary() ([]byte, error) { return n.append([]byte{formatV
 func (n *Notice) UnmarshalBinary(data []byte) error {
 	r := newReader("notice", data)
 	n.read(r)
-	return r.finish(nil)
+	return r.Finish()
 }
 
 func (n Notice) append(b []byte) []byte {
@@ -115,63 +118,19 @@ func (n Notice) append(b []byte) []byte {
 	return append(binary.BigEndian.AppendUint64(b, n.from), n.signature[:]...)
 }
 
-func (n *Notice) read(r *reader) {
-	n.number, n.from = uint32(r.uint(4)), r.uint(8)
-	r.fill(n.signature[:])
+func (n *Notice) read(r *fields.Reader) {
+	n.number, n.from = uint32(r.Uint(4)), r.Uint(8)
+	r.Fill(n.signature[:])
 }
 
 func (n Notice) signed(id ID) []byte {
 	return bytes.Join([][]byte{[]byte(labelPrefix + "notice\x00"), id[:], be32(n.number), be64(n.from)}, nil)
 }
 
-// reader takes fields off a byte string. Past the end it gives zeros, and finish
-// reports the first error.
-type reader struct {
-	what string
-	rest []byte
-	err  error
-}
-
-func newReader(what string, data []byte) *reader {
-	r := &reader{what: what, rest: data}
-	if v := r.uint(1); r.err == nil && v != formatVersion {
-		r.err = fmt.Errorf("cluster: the %s has format version %d and this build reads version %d; upgrade obud", what, v, formatVersion)
+func newReader(what string, data []byte) *fields.Reader {
+	r := &fields.Reader{Subject: "cluster: the " + what, Rest: data}
+	if v := r.Uint(1); v != formatVersion {
+		r.Fail(fmt.Errorf("%s has format version %d and this build reads version %d; upgrade obud", r.Subject, v, formatVersion))
 	}
 	return r
-}
-
-func (r *reader) next(n int) []byte {
-	if r.err == nil && len(r.rest) < n {
-		r.err = fmt.Errorf("cluster: the %s is cut short", r.what)
-	}
-	if r.err != nil {
-		return make([]byte, n)
-	}
-	field := r.rest[:n]
-	r.rest = r.rest[n:]
-	return field
-}
-
-func (r *reader) fill(fields ...[]byte) {
-	for _, f := range fields {
-		copy(f, r.next(len(f)))
-	}
-}
-
-func (r *reader) uint(size int) (v uint64) {
-	for _, b := range r.next(size) {
-		v = v<<8 | uint64(b)
-	}
-	return v
-}
-
-// finish returns the reader's own error before err, which may follow from it.
-func (r *reader) finish(err error) error {
-	switch {
-	case r.err != nil:
-		return r.err
-	case err == nil && len(r.rest) > 0:
-		return fmt.Errorf("cluster: the %s has %d bytes too many", r.what, len(r.rest))
-	}
-	return err
 }

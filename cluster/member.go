@@ -9,6 +9,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"time"
+
+	"github.com/v2vauth/obud/internal/format/fields"
 )
 
 // maxDeals is how many deals a member keeps. It needs those that are over only to
@@ -16,7 +18,7 @@ import (
 const maxDeals = 8
 
 // ErrNoToken is returned by [Member.Seal]; [Member.Status] says what is awaited.
-var ErrNoToken = errors.New("cluster: no token")
+var ErrNoToken = errors.New("cluster: no cluster token")
 
 // Config is what a [Member] needs from the vehicle.
 type Config struct {
@@ -242,14 +244,15 @@ func (m *Member) MarshalBinary() ([]byte, error) {
 func ParseMember(config Config, data []byte) (*Member, error) {
 	r := newReader("membership", data)
 	m, err := readMember(config, r)
-	if err := r.finish(err); err != nil {
+	r.Fail(err)
+	if err := r.Finish(); err != nil {
 		return nil, err
 	}
 	return m, nil
 }
 
-func readMember(config Config, r *reader) (m *Member, err error) {
-	deals := r.uint(1)
+func readMember(config Config, r *fields.Reader) (m *Member, err error) {
+	deals := r.Uint(1)
 	if deals < 1 || deals > maxDeals {
 		return nil, fmt.Errorf("cluster: the membership has %d deals", deals)
 	}
@@ -267,7 +270,7 @@ func readMember(config Config, r *reader) (m *Member, err error) {
 			return nil, err
 		}
 	}
-	for range r.uint(2) {
+	for range r.Uint(2) {
 		var n Notice
 		n.read(r)
 		if _, err := m.Notify(n); err != nil {

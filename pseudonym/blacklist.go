@@ -102,7 +102,8 @@ func (b *Blacklist) Index(n Period) *Index {
 		if n < l.first || n > l.last {
 			continue
 		}
-		if _, markKey, link := l.seedAt(b.params, n).open(); x.links != nil {
+		_, markKey, link := l.seedAt(b.params, n).open()
+		if x.links != nil {
 			x.links[link] = struct{}{}
 			i, mask := absentBit(link, len(x.absent))
 			x.absent[i] &^= mask

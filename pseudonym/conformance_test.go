@@ -92,7 +92,8 @@ func (d dice) spoiler(m *big.Int) func(values) {
 		if done || len(b) == 0 {
 			return
 		}
-		if done = true; field != "residue" {
+		done = true
+		if field != "residue" {
 			b[d.IntN(len(b))] ^= 1 << d.IntN(8)
 			return
 		}
@@ -113,7 +114,8 @@ func TestPackageAgreesWithTheReference(t *testing.T) {
 		for round := range rounds {
 			t.Run(fmt.Sprint(profile, round), func(t *testing.T) {
 				d, p := newDice(byte(profile), byte(round)), pseudonym.DefaultParams()
-				if p.Profile = profile; round > 0 {
+				p.Profile = profile
+				if round > 0 {
 					p = d.params(profile)
 				}
 				compare(t, d, p, reasons)
@@ -187,7 +189,8 @@ func compare(t *testing.T, d dice, p pseudonym.Params, reasons map[string]int) {
 			now := tick + (d.Int64N(5)-2)*ref.freshness/2 + d.Int64N(3) - 1
 			_, got := frame.Open(receiver.verifier, wsm(psid, data), pseudonym.Tick(now))
 			want := refReceiver.verify(psid, data, now)
-			if reasons[want]++; string(got) != want {
+			reasons[want]++
+			if string(got) != want {
 				t.Fatalf("frame %d: got %q, want %q", i, got, want)
 			}
 		}

@@ -42,19 +42,19 @@ func (id *Identity) MarshalBinary() ([]byte, error) {
 // ParseIdentity undoes MarshalBinary.
 func ParseIdentity(b []byte) (*Identity, error) {
 	r := newReader("identity", b)
-	id := &Identity{params: r.params(), authority: r.bytes(ed25519.PublicKeySize), held: TagSet(r.uint(2))}
+	id := &Identity{params: r.params(), authority: r.Bytes(ed25519.PublicKeySize), held: TagSet(r.Uint(2))}
 	if !id.held.valid() {
 		r.fail(errors.New("it does not hold 4 tag keys"))
 	}
-	if r.err == nil && id.params.Profile.hasResidue() {
-		id.modulus = r.bytes(id.params.modulusSize())
+	if r.Err == nil && id.params.Profile.hasResidue() {
+		id.modulus = r.Bytes(id.params.modulusSize())
 		id.primes = make([][primeSize]byte, id.params.ClassPrimes)
 		for i := range id.primes {
-			r.fill(id.primes[i][:])
+			r.Fill(id.primes[i][:])
 		}
 		r.fail(id.prepare())
 	}
-	if err := r.finish(); err != nil {
+	if err := r.Finish(); err != nil {
 		return nil, err
 	}
 	return id, nil
@@ -136,14 +136,12 @@ func (c *Credential) MarshalBinary() ([]byte, error) {
 // ParseCredential reads a credential that was issued to this identity.
 func (id *Identity) ParseCredential(b []byte) (*Credential, error) {
 	r := newReader("credential", b)
-	c := newCredential(id, Period(r.uint(tickSize)))
-	for _, field := range c.fields() {
-		r.fill(field)
-	}
+	c := newCredential(id, Period(r.Uint(tickSize)))
+	r.Fill(c.fields()...)
 	if c.period > id.params.PeriodOf(maxTick) {
 		r.fail(errors.New("its period is out of range"))
 	}
-	if err := r.finish(); err != nil {
+	if err := r.Finish(); err != nil {
 		return nil, err
 	}
 	return c, nil

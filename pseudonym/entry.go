@@ -50,15 +50,15 @@ func (e *Entry) SignedBy(authority ed25519.PublicKey) bool {
 // ParseEntry reads an entry. It does not check the signature: see SignedBy.
 func (p Params) ParseEntry(b []byte) (*Entry, error) {
 	r := newReader("blacklist entry", b)
-	e := &Entry{first: Period(r.uint(tickSize)), last: Period(r.uint(tickSize))}
+	e := &Entry{first: Period(r.Uint(tickSize)), last: Period(r.Uint(tickSize))}
 	if !p.entryFits(e.first, e.last) {
 		r.fail(errors.New("its periods are out of range"))
-		return nil, r.err
+		return nil, r.Err
 	}
 	firstDay, _ := p.dayOf(e.first)
 	lastDay, _ := p.dayOf(e.last)
-	r.bytes(int(lastDay-firstDay+1)*len(seed{}) + ed25519.SignatureSize)
-	if err := r.finish(); err != nil {
+	r.Bytes(int(lastDay-firstDay+1)*len(seed{}) + ed25519.SignatureSize)
+	if err := r.Finish(); err != nil {
 		return nil, err
 	}
 	e.encoded = slices.Clone(b)
@@ -79,8 +79,8 @@ func (e *Entry) published(p Params, n Period) (seed, Period) {
 	return seed(e.encoded[entryHeadSize+int(thatDay-firstDay)*len(seed{}):]), max(start, e.first)
 }
 
-// Revoke returns the entry that gives a vehicle away from period first, which
-// should be the current one, to last, the last that it was given.
+// Revoke returns the entry by which receivers recognise a vehicle from period first,
+// which should be the current one, to last, the last that it was given.
 func (is *Issuer) Revoke(v Vehicle, first, last Period) (*Entry, error) {
 	p := is.params
 	last = max(first, last)

@@ -95,15 +95,15 @@ func (is *Issuer) MarshalBinary() ([]byte, error) {
 func ParseIssuer(b []byte) (*Issuer, error) {
 	r := newReader("authority key", b)
 	is := &Issuer{params: r.params()}
-	r.fill(is.master[:])
-	for r.err == nil && len(is.primes) < is.params.primes() {
-		is.primes = append(is.primes, new(big.Int).SetBytes(r.bytes(primeSize)))
+	r.Fill(is.master[:])
+	for r.Err == nil && len(is.primes) < is.params.primes() {
+		is.primes = append(is.primes, new(big.Int).SetBytes(r.Bytes(primeSize)))
 	}
-	if r.finish() == nil {
+	if r.Finish() == nil {
 		r.fail(is.prepare())
 	}
-	if r.err != nil {
-		return nil, r.err
+	if r.Err != nil {
+		return nil, r.Err
 	}
 	return is, nil
 }

@@ -155,12 +155,12 @@ func (p Params) append(b []byte) []byte {
 }
 
 func (r *reader) params() Params {
-	p := Params{Profile: Profile(r.uint(1))}
+	p := Params{Profile: Profile(r.Uint(1))}
 	for _, d := range []*time.Duration{&p.Step, &p.Period, &p.Window, &p.Freshness} {
-		*d = time.Duration(r.uint(4)) * TickLength
+		*d = time.Duration(r.Uint(4)) * TickLength
 	}
 	for _, n := range []*int{&p.Classes, &p.ClassPrimes, &p.DegreeX, &p.DegreeY} {
-		*n = int(r.uint(1))
+		*n = int(r.Uint(1))
 	}
 	r.fail(p.Validate())
 	return p

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/v2vauth/obud/internal/format/fields"
 	"github.com/v2vauth/obud/internal/testutil"
 )
 
@@ -61,7 +62,7 @@ func TestValidateNamesWhatIsOutOfRange(t *testing.T) {
 		if (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 			t.Errorf("case %d: got %v, want %q", i, err, c.want)
 		}
-		if r := (reader{rest: p.append(nil)}); err == nil && (r.params() != p || r.finish() != nil) {
+		if r := (reader{Reader: fields.Reader{Rest: p.append(nil)}}); err == nil && (r.params() != p || r.Finish() != nil) {
 			t.Errorf("case %d does not survive its encoding", i)
 		}
 	}

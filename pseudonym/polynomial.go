@@ -65,7 +65,8 @@ func (is *Issuer) share(g []poly, k poly, tidPowers []*big.Int) poly {
 		for i := n/2 + 1; i <= min(n, len(root)-1); i++ {
 			sum.Add(&sum, product.Mul(root[i], root[n-i]))
 		}
-		if sum.Lsh(&sum, 1); n%2 == 0 {
+		sum.Lsh(&sum, 1)
+		if n%2 == 0 {
 			sum.Add(&sum, product.Mul(root[n/2], root[n/2]))
 		}
 		if k != nil {

@@ -117,9 +117,8 @@ func addSpan(spans []Span, s Span) []Span {
 	at, _ := slices.BinarySearchFunc(spans, s, func(a, b Span) int { return cmp.Compare(a.First, b.First) })
 	spans = slices.Insert(spans, at, s)
 	for len(spans) > 1 {
-		// A gap counts for less the older it is. Otherwise long stops in the past
-		// would crowd out the gap that a clock left by running ahead, to which it
-		// will step back.
+		// Gaps are weighed by length over age, so that old ones close first. A clock
+		// that ran ahead leaves a recent gap, and needs it when it is corrected.
 		gap := func(i int) float64 {
 			free := spans[i].First - spans[i-1].Last - 1
 			return float64(free) / float64(spans[len(spans)-1].First-spans[i].First+1)

@@ -101,7 +101,8 @@ func (f rootFinder) divide(a, m []arith.Elem) (quotient, remainder []arith.Elem)
 func (f rootFinder) power(base []arith.Elem, e *big.Int, m []arith.Elem) []arith.Elem {
 	result := []arith.Elem{f.one()}
 	for i := e.BitLen() - 1; i >= 0; i-- {
-		if result = f.mul(result, result); e.Bit(i) == 1 {
+		result = f.mul(result, result)
+		if e.Bit(i) == 1 {
 			result = f.mul(result, base)
 		}
 		_, result = f.divide(result, m)

@@ -106,7 +106,8 @@ func TestOneUnitGuessesAFifthTag(t *testing.T) {
 		if valid <= heldTags {
 			return false
 		}
-		if lucky++; victim.earns(Indicated, d.finish()) {
+		lucky++
+		if victim.earns(Indicated, d.finish()) {
 			t.Errorf("indicated, with %d valid tags", valid)
 		}
 		return true

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 
 	"golang.org/x/crypto/blake2b"
+
+	"github.com/v2vauth/obud/internal/format/fields"
 )
 
 // MaxSealed is the size of the largest sealed message, trailer included.
@@ -83,7 +85,7 @@ func (p Params) Split(data []byte) (Sealed, Reason) {
 	residue, handle, tags := p.fieldSizes()
 	var s Sealed
 	s.Payload = next(n - p.Overhead())
-	s.Tick = Tick(readUint(next(tickSize)))
+	s.Tick = Tick(fields.Uint(next(tickSize)))
 	s.Nonce = Nonce(next(nonceSize))
 	s.Residue, s.Mark, s.Handle, s.Tags = next(residue), next(markSize), next(handle), next(tags)
 	s.Vno = next(vnoSize)

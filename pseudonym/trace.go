@@ -5,6 +5,7 @@ import (
 	"math/big"
 
 	"github.com/v2vauth/obud/internal/arith"
+	"github.com/v2vauth/obud/internal/format/fields"
 )
 
 // A Verdict says how surely a frame came from a vehicle. It does not say that
@@ -88,7 +89,7 @@ func (is *Issuer) Trace(psid uint32, data []byte, dir Directory) (Finding, error
 	if p.Profile.hasTags() {
 		e.claimed = e.eno.mask(&step, handle(s.Handle))
 		plain := is.maskSerial(e.period, e.claimed)
-		if err := weigh(dir.ByNumber(uint32(readUint(plain[linkSize:])))); err != nil {
+		if err := weigh(dir.ByNumber(uint32(fields.Uint(plain[linkSize:])))); err != nil {
 			return Finding{}, err
 		}
 	}

@@ -83,7 +83,8 @@ func TestRootsAreFoundOnceEach(t *testing.T) {
 		for i := range count {
 			root := finder.Reduce(f.bytes(32 * min(i, 1))) // the first is zero
 			factor := []arith.Elem{finder.Sub(zero, root), finder.one()}
-			if product = finder.mul(product, factor); i == 2 {
+			product = finder.mul(product, factor)
+			if i == 2 {
 				product = finder.mul(product, factor)
 			}
 			want = append(want, root)

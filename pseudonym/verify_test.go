@@ -183,7 +183,8 @@ func TestVerifyDoesNotAllocate(t *testing.T) {
 				*batch = append(*batch, arrival{data, now, Accepted}, arrival{data, now, Replay})
 			}
 			forged, want := in.write(now), BadTags
-			if clear(forged.Tags); !f.params.Profile.hasTags() {
+			clear(forged.Tags)
+			if !f.params.Profile.hasTags() {
 				copy(forged.Residue, in.cred.id.modulus)
 				want = BadLegendre
 			}

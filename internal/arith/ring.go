@@ -72,7 +72,8 @@ func (r *Ring) newTable(k *big.Int) *table {
 	even, odd := make([]uint, n), make([]uint, n)
 	for i := range height {
 		nextRow(even)
-		if nextRow(odd); i == height-1 {
+		nextRow(odd)
+		if i == height-1 {
 			odd = r.m
 		}
 		for j := range n {

@@ -13,7 +13,7 @@ type bar struct {
 	ours        bool
 }
 
-// drawChart draws what we win on and what we lose on, each from a true zero.
+// drawChart draws bars for CPU time and for airtime, each from zero.
 func drawChart(results []bench.Result) []byte {
 	var verify, seal, airtime []bar
 	cost := func(name string, ns int64, ours bool) bar { return bar{name, micro(ns), float64(ns), ours} }

@@ -112,7 +112,8 @@ func ratioTable(builds []string, runs [][]bench.Result) (_ string, met bool) {
 				if i == 0 {
 					fmt.Fprintf(&b, "| `%s` %s | %s %g%s |", profile, row.label, map[bool]string{false: "≥", true: "≤"}[t.AtMost], t.Limit, row.unit)
 				}
-				if fmt.Fprintf(&b, " %s%s", digits(t.Got), row.unit); !t.Met() {
+				fmt.Fprintf(&b, " %s%s", digits(t.Got), row.unit)
+				if !t.Met() {
 					b.WriteString(", **missed**")
 					met = false
 				}

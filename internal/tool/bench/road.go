@@ -30,7 +30,7 @@ type road struct {
 	own        *pseudonym.Keys
 	neighbours []*pseudonym.Keys
 
-	sender *pseudonym.Verifier // the vehicle's, apart so that sealing warms neither of the next two
+	sender *pseudonym.Verifier // the vehicle's, separate, so that sealing does not warm the caches of the next two
 	plain  *pseudonym.Verifier // the vehicle's
 	listed *pseudonym.Verifier // the same, with a full blacklist
 	peer   *pseudonym.Verifier // a neighbour's, for what the vehicle sends

@@ -62,7 +62,8 @@ func (in Inspector) Run(file io.Reader) (Summary, error) {
 	}
 	for {
 		f, err := r.Next()
-		if sum.Packets = r.Packets(); err != nil {
+		sum.Packets = r.Packets()
+		if err != nil {
 			return sum, in.finish(r, sum, err)
 		}
 		m, err := wsmp.Decode(f.WSM)
@@ -74,7 +75,8 @@ func (in Inspector) Run(file io.Reader) (Summary, error) {
 		sum.WSMs++
 		line := describe(f, m)
 		if verifier != nil {
-			if in.verify(verifier, f, &line); *line.Verified {
+			in.verify(verifier, f, &line)
+			if *line.Verified {
 				sum.Verified++
 			} else {
 				sum.Failed[line.Reason]++
