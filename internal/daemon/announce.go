@@ -14,25 +14,25 @@ type epoch struct {
 }
 
 // announce tells the radio and applications if a tick's keys are not the last
-// announced. The caller holds sending, and read the tick under it, so no frame gets
+// announced. The caller holds air.mu, and read the tick under it, so no frame gets
 // between the change of keys and the change of the radio's identifiers.
-func (s *session) announce(tick pseudonym.Tick) {
-	last, period := s.announced, s.params.PeriodOf(tick)
-	s.announced = epoch{s.unit, period}
-	if last.unit == nil || last == s.announced || last.period == period && last.unit.Key.Equal(s.unit.Key) {
+func (s *sender) announce(tick pseudonym.Tick) {
+	last, period := s.air.announced, s.params.PeriodOf(tick)
+	s.air.announced = epoch{s.unit, period}
+	if last.unit == nil || last == s.air.announced || last.period == period && last.unit.Key.Equal(s.unit.Key) {
 		return
 	}
-	if r, ok := s.radio.(radio.Rotator); ok {
+	if r, ok := s.air.radio.(radio.Rotator); ok {
 		r.Rotate()
 	}
-	s.listeners.publish(&client.Event{Type: client.PeriodEvent, Period: int64(period), Time: s.params.PeriodStart(period).Time()})
+	s.events.publish(&client.Event{Type: client.PeriodEvent, Period: int64(period), Time: s.params.PeriodStart(period).Time()})
 }
 
-// announceWhileSilent does not leave the announcement to the next frame.
-func (s *session) announceWhileSilent() {
-	s.sending.Lock()
-	defer s.sending.Unlock()
-	if now, ok := s.now(); ok {
+// announceWhileSilent announces a new period even if no frame is being sent.
+func (s *sender) announceWhileSilent() {
+	s.air.mu.Lock()
+	defer s.air.mu.Unlock()
+	if now, ok := s.clock.usableNow(); ok {
 		s.announce(pseudonym.TickAt(now.Time))
 	}
 }

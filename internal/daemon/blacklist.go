@@ -21,10 +21,17 @@ const (
 	maxSpareRecords = 64
 )
 
-// A blacklistStore keeps the blacklist on disk as a series of deltas, each in the
-// link's encoding with the cursor that holds once it is read.
-type blacklistStore struct {
-	wake bell
+// A blacklist follows the authority's, and keeps it on disk as a series of deltas,
+// each in the uplink's encoding with the cursor that holds once it is read.
+type blacklist struct {
+	disk     *keystore.Queue
+	params   pseudonym.Params
+	list     *entryList
+	keys     *keyring
+	uplink   *contact
+	revoked  *revocation
+	warnings *warnings
+	wake     bell
 
 	mu      sync.Mutex // orders changes, and guards the rest
 	cursor  uplink.Cursor
@@ -32,26 +39,24 @@ type blacklistStore struct {
 	rewrite bool // the records lack something, or hold much that has expired
 }
 
-func (s *session) loadBlacklist() (err error) {
-	b := &s.blacklist
-	b.wake = newBell()
-	if b.records, err = s.unit.Blacklist.List(); err != nil {
+func (b *blacklist) load() (err error) {
+	if b.records, err = b.disk.List(); err != nil {
 		return err
 	}
 	for _, n := range b.records {
 		var delta uplink.Blacklist
-		record, err := s.unit.Blacklist.Read(n)
+		record, err := b.disk.Read(n)
 		if err != nil && !errors.Is(err, keystore.ErrDamaged) {
 			return err
 		}
 		if record != nil {
 			err = errors.Join(err, delta.UnmarshalBinary(record))
 		}
-		entries, parseErr := s.parseEntries(delta.Entries)
+		entries, parseErr := b.parseEntries(delta.Entries)
 		if err = errors.Join(err, parseErr); err != nil {
-			s.warnings.set(s.log, "blacklist damage", "part of the blacklist is unreadable, and will be fetched again; until then some revoked vehicles may pass", err)
+			b.warnings.set("blacklist damage", "part of the blacklist is unreadable, and will be fetched again; until then some revoked vehicles may pass", err)
 		}
-		_, fitted := s.list(entries)
+		_, fitted := b.enforce(entries)
 		b.rewrite = b.rewrite || err != nil || !fitted
 		b.cursor = delta.Next
 	}
@@ -62,9 +67,9 @@ func (s *session) loadBlacklist() (err error) {
 }
 
 // parseEntries returns those that parse, and an error if any does not.
-func (s *session) parseEntries(encoded [][]byte) (entries []*pseudonym.Entry, err error) {
-	for _, b := range encoded {
-		if e, parseErr := s.params.ParseEntry(b); parseErr != nil {
+func (b *blacklist) parseEntries(encoded [][]byte) (entries []*pseudonym.Entry, err error) {
+	for _, data := range encoded {
+		if e, parseErr := b.params.ParseEntry(data); parseErr != nil {
 			err = parseErr
 		} else {
 			entries = append(entries, e)
@@ -73,72 +78,54 @@ func (s *session) parseEntries(encoded [][]byte) (entries []*pseudonym.Entry, er
 	return entries, err
 }
 
-// list puts entries into force. It returns those that are new, and whether all fitted.
-func (s *session) list(entries []*pseudonym.Entry) (added []*pseudonym.Entry, fitted bool) {
-	var full error
-	s.keys.withBlacklist(func(list *pseudonym.Blacklist) bool {
-		for _, e := range entries {
-			if isNew, err := list.Add(e); isNew {
-				added = append(added, e)
-			} else if err != nil {
-				full = err
-			}
-		}
-		return len(added) > 0
-	})
-	if len(entries) > 0 {
-		s.warnings.set(s.log, "blacklist full", "some revoked vehicles are not blocked", full)
+// enforce puts entries into force. It returns those that are new, and whether all fitted.
+func (b *blacklist) enforce(entries []*pseudonym.Entry) (added []*pseudonym.Entry, fitted bool) {
+	added, full := b.list.add(entries)
+	if len(added) > 0 {
+		b.keys.reindex()
 	}
-	s.relay.learn(added)
+	if len(entries) > 0 {
+		b.warnings.set("blacklist full", "some revoked vehicles are not blocked", full)
+	}
 	return added, full == nil
 }
 
 // learn puts entries into force and on disk, and returns how many were new. next
 // is the authority's cursor after them, or nil if they came over the air.
-func (s *session) learn(entries []*pseudonym.Entry, next *uplink.Cursor) (added int, fitted bool) {
-	b := &s.blacklist
+func (b *blacklist) learn(entries []*pseudonym.Entry, next *uplink.Cursor) (added int, fitted bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	entries, fitted = s.list(entries)
-	if len(entries) > 0 && s.keys.listed() {
-		s.setRevoked(true)
+	entries, fitted = b.enforce(entries)
+	if len(entries) > 0 && b.keys.listed() {
+		b.revoked.set(true)
 	}
 	moved := next != nil && fitted && *next != b.cursor
 	if moved {
 		b.cursor = *next
 	}
 	if moved || len(entries) > 0 || b.rewrite {
-		s.storeBlacklist(entries)
+		b.store(entries)
 	}
 	return len(entries), fitted
 }
 
-func (s *session) expireBlacklist(before pseudonym.Period) {
-	b := &s.blacklist
+func (b *blacklist) expire(before pseudonym.Period) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	var expired, left int
-	s.keys.withBlacklist(func(list *pseudonym.Blacklist) bool {
-		expired, left = list.Expire(before), list.Len()
-		return false // no live period's index held them
-	})
-	s.relay.forget(before)
-	if expired > 0 && left == 0 {
+	// The keyring needs no new index: no live period's held the expired entries.
+	expired := b.list.expire(before)
+	if expired > 0 && len(b.list.all()) == 0 {
 		b.rewrite = true
-		s.storeBlacklist(nil)
+		b.store(nil)
 	}
 }
 
-// storeBlacklist appends a delta, or writes the whole list anew if that is due.
-func (s *session) storeBlacklist(delta []*pseudonym.Entry) {
-	b := &s.blacklist
+// store appends a delta, or writes the whole list anew if that is due.
+func (b *blacklist) store(delta []*pseudonym.Entry) {
 	old := b.records
-	s.keys.withBlacklist(func(list *pseudonym.Blacklist) bool {
-		if b.rewrite = b.rewrite || len(old) > list.Len()/uplink.MaxEntries+maxSpareRecords; b.rewrite {
-			delta = slices.Collect(list.All())
-		}
-		return false
-	})
+	if all := b.list.all(); b.rewrite || len(old) > len(all)/uplink.MaxEntries+maxSpareRecords {
+		b.rewrite, delta = true, all
+	}
 	var follows int64
 	if len(old) > 0 && !b.rewrite {
 		follows = old[len(old)-1]
@@ -151,44 +138,45 @@ func (s *session) storeBlacklist(delta []*pseudonym.Entry) {
 			page.Entries = append(page.Entries, encoded)
 		}
 		// Only the last page has the cursor, so a crash between pages loses no entry.
-		if delta = delta[len(page.Entries):]; len(delta) == 0 {
+		delta = delta[len(page.Entries):]
+		if len(delta) == 0 {
 			page.Next, more = b.cursor, false
 		}
-		follows, err = s.appendBlacklistPage(follows, page)
+		follows, err = b.appendPage(follows, page)
 	}
 	if err == nil && b.rewrite {
-		if err = s.unit.Blacklist.Remove(old...); err == nil {
+		if err = b.disk.Remove(old...); err == nil {
 			b.records = slices.Clone(b.records[len(old):])
 		}
-	} else if err != nil && s.unit.Blacklist.Remove(b.records[len(old):]...) == nil {
+	} else if err != nil && b.disk.Remove(b.records[len(old):]...) == nil {
 		b.records = old
 	}
 	b.rewrite = err != nil
-	s.warnings.set(s.log, "blacklist", "cannot store the blacklist, so a restart would lose its newest entries", err)
+	b.warnings.set("blacklist", "cannot store the blacklist, so a restart would lose its newest entries", err)
 }
 
-func (s *session) appendBlacklistPage(follows int64, page uplink.Blacklist) (int64, error) {
+func (b *blacklist) appendPage(follows int64, page uplink.Blacklist) (int64, error) {
 	record, err := page.MarshalBinary()
 	if err != nil {
 		return 0, err
 	}
-	n, err := s.unit.Blacklist.AddAfter(follows, record)
+	n, err := b.disk.AddAfter(follows, record)
 	if err == nil {
-		s.blacklist.records = append(s.blacklist.records, n)
+		b.records = append(b.records, n)
 	}
 	return n, err
 }
 
-// followBlacklist holds a long poll open, so that a revocation arrives at once.
-func (s *session) followBlacklist(ctx context.Context) {
+// run holds a long poll open, so that a revocation arrives at once.
+func (b *blacklist) run(ctx context.Context) {
 	var retry backoff
-	for pause := time.Duration(0); sleep(ctx, pause, s.blacklist.wake); {
-		// After a failure ask without waiting, to learn at once that the link is back.
+	for pause := time.Duration(0); sleep(ctx, pause, b.wake); {
+		// After a failure ask without waiting, to learn at once that the uplink is back.
 		wait := pollWait
 		if pause > 0 {
 			wait = 0
 		}
-		if _, err := s.fetchBlacklist(ctx, wait); err != nil {
+		if _, err := b.fetch(ctx, wait); err != nil {
 			pause = retry.after(err)
 		} else {
 			pause = 0
@@ -197,44 +185,27 @@ func (s *session) followBlacklist(ctx context.Context) {
 	}
 }
 
-// fetchBlacklist takes one delta from the authority, and says if more wait.
-func (s *session) fetchBlacklist(ctx context.Context, wait time.Duration) (more bool, _ error) {
-	s.blacklist.mu.Lock()
-	cursor := s.blacklist.cursor
-	s.blacklist.mu.Unlock()
-	delta, err := s.link.Load().Blacklist(ctx, cursor, wait)
-	if err := s.exchanged(ctx, err); err != nil {
+// fetch takes one delta from the authority, and says if more wait.
+func (b *blacklist) fetch(ctx context.Context, wait time.Duration) (more bool, _ error) {
+	b.mu.Lock()
+	cursor := b.cursor
+	b.mu.Unlock()
+	delta, err := b.uplink.client().Blacklist(ctx, cursor, wait)
+	if err := b.uplink.exchanged(ctx, err); err != nil {
 		return false, err
 	}
 	// The connection is the authority's, so the signatures need no check.
-	entries, err := s.parseEntries(delta.Entries)
-	s.warnings.set(s.log, "entry", "the authority sent a blacklist entry that this obud cannot read", err)
+	entries, err := b.parseEntries(delta.Entries)
+	b.warnings.set("entry", "the authority sent a blacklist entry that this obud cannot read", err)
 	if err != nil {
-		s.learn(entries, nil)
+		b.learn(entries, nil)
 		return false, err
 	}
-	if _, fitted := s.learn(entries, &delta.Next); !fitted {
+	if _, fitted := b.learn(entries, &delta.Next); !fitted {
 		return false, errors.New("the blacklist is full")
 	}
 	if !delta.More {
-		s.warnings.set(s.log, "blacklist damage", "", nil)
+		b.warnings.set("blacklist damage", "", nil)
 	}
 	return delta.More, nil
-}
-
-func (s *session) blacklistLen() (n int) {
-	s.keys.withBlacklist(func(list *pseudonym.Blacklist) bool {
-		n = list.Len()
-		return false
-	})
-	return n
-}
-
-// holds reports whether an entry with the same contents is in force.
-func (s *session) holds(e *pseudonym.Entry) (held bool) {
-	s.keys.withBlacklist(func(list *pseudonym.Blacklist) bool {
-		held = list.Has(e.ID())
-		return false
-	})
-	return held
 }

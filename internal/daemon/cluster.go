@@ -9,10 +9,13 @@ import (
 	"sync"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/cluster"
 	"github.com/v2vauth/obud/internal/frame"
 	"github.com/v2vauth/obud/internal/uplink"
+	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/wsmp"
@@ -26,7 +29,17 @@ const endWarning = time.Minute
 
 // clusters is a session's part in clusters.
 type clusters struct {
-	due, unsaved, uplink bell
+	unit     *keystore.Unit
+	params   pseudonym.Params
+	keys     *keyring
+	clock    fleetClock
+	uplink   *contact
+	sender   *sender
+	events   *hub
+	warnings *warnings
+	log      hclog.Logger
+
+	due, unsaved, wake bell // for exchangeTokens, keepSaved and follow
 
 	// mu guards seats and all that they hold. The send and receive paths take it,
 	// so nothing under it waits for the authority or writes to disk.
@@ -59,10 +72,7 @@ type clusterNews struct {
 	dealEnds int64
 }
 
-func (c *clusters) init() {
-	c.due, c.unsaved, c.uplink = newBell(), newBell(), newBell()
-	c.follower.turn = make(chan struct{}, 1)
-}
+func (c *clusters) run(ctx context.Context) { together(ctx, c.exchangeTokens, c.follow, c.keepSaved) }
 
 // named returns the seat in the cluster with a name. The caller holds mu.
 func (c *clusters) named(typed string) (*seat, error) {
@@ -76,15 +86,15 @@ func (c *clusters) named(typed string) (*seat, error) {
 	return nil, refuse(client.NotFound, "this unit is not in a cluster named %q; see `obud cluster list`, and enter one with `obud cluster join`", name)
 }
 
-func (s *session) memberConfig() cluster.Config {
+func (c *clusters) memberConfig() cluster.Config {
 	var seed [32]byte
 	rand.Read(seed[:])
 	return cluster.Config{
-		Authority: s.unit.Identity.Authority(),
-		Freshness: s.params.Freshness,
+		Authority: c.unit.Identity.Authority(),
+		Freshness: c.params.Freshness,
 		Jitter:    mathrand.NewChaCha8(seed),
 		StepSecret: func(step uint64) ([32]byte, bool) {
-			keys, _ := s.keys.lookup(s.params.PeriodOf(s.params.StepStart(pseudonym.Step(step))))
+			keys, _ := c.keys.lookup(c.params.PeriodOf(c.params.StepStart(pseudonym.Step(step))))
 			if keys == nil {
 				return [32]byte{}, false
 			}
@@ -93,19 +103,18 @@ func (s *session) memberConfig() cluster.Config {
 	}
 }
 
-func (s *session) maxClusterPayload(link radio.Status) int {
-	return max(0, frame.MaxPayload(s.params, ControlPSID, link.MaxWSM)-controlHeaderSize-cluster.Overhead)
+func (c *clusters) maxPayload(link radio.Status) int {
+	return max(0, frame.MaxPayload(c.params, ControlPSID, link.MaxWSM)-controlHeaderSize-cluster.Overhead)
 }
 
-// sendToCluster is Send for a message that names a cluster.
-func (s *session) sendToCluster(m client.Outgoing) (client.Sent, error) {
-	if link := s.radio.Status(); link.Up && len(m.Payload) > s.maxClusterPayload(link) {
+// send is Send for a message that names a cluster.
+func (c *clusters) send(m client.Outgoing) (client.Sent, error) {
+	if link := c.sender.air.radio.Status(); link.Up && len(m.Payload) > c.maxPayload(link) {
 		return client.Sent{}, refuse(client.TooLarge, "the payload is %d bytes, and the limit in a cluster is %d on the %s radio; send less",
-			len(m.Payload), s.maxClusterPayload(link), link.Kind)
+			len(m.Payload), c.maxPayload(link), link.Kind)
 	}
-	c := &s.clusters
 	var st *seat
-	sent, err := s.transmit(ControlPSID, m.Priority, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (_ []byte, err error) {
+	sent, err := c.sender.transmit(ControlPSID, m.Priority, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (_ []byte, err error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if st, err = c.named(m.Cluster); err != nil {
@@ -116,14 +125,13 @@ func (s *session) sendToCluster(m client.Outgoing) (client.Sent, error) {
 				return controlPayload(clusterKind, body), nil
 			}
 		}
-		status, code := s.describe(st, s.timeIn(tick), true), client.NotReady
+		status, code := c.describe(st, c.timeIn(tick), true), client.NotReady
 		if status.State == client.ClusterEnded {
 			code = client.Conflict
 		}
 		return nil, refuse(code, "cannot send to cluster %q: %s", st.Name, status.Problem)
 	})
 	if err == nil {
-		s.counts.sent.Add(1)
 		c.mu.Lock()
 		st.traffic.Sent++
 		c.mu.Unlock()
@@ -132,22 +140,21 @@ func (s *session) sendToCluster(m client.Outgoing) (client.Sent, error) {
 }
 
 // timeIn returns the time, held within the tick that a frame is being sealed for.
-func (s *session) timeIn(tick pseudonym.Tick) time.Time {
+func (c *clusters) timeIn(tick pseudonym.Tick) time.Time {
 	start := tick.Time()
-	return start.Add(min(max(s.clock.Now().Time.Sub(start), 0), pseudonym.TickLength-1))
+	return start.Add(min(max(c.clock.Now().Time.Sub(start), 0), pseudonym.TickLength-1))
 }
 
-// heardCluster takes a verified cluster frame, and returns the application's
+// hear takes a verified cluster frame, and returns the application's
 // message in it, if there is one that this unit can read.
-func (s *session) heardCluster(f *frame.Frame, body []byte) (_ client.Message, ok bool) {
-	c := &s.clusters
+func (c *clusters) hear(f *frame.Frame, body []byte) (_ client.Message, ok bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, st := range c.seats {
 		if st.member == nil {
 			continue
 		}
-		m, outcome := st.member.Receive(s.clock.Now().Time, cluster.Stamp{Tick: uint64(f.Tick), Nonce: f.Nonce}, body)
+		m, outcome := st.member.Receive(c.clock.Now().Time, cluster.Stamp{Tick: uint64(f.Tick), Nonce: f.Nonce}, body)
 		switch outcome {
 		case cluster.Foreign:
 			continue
@@ -160,7 +167,7 @@ func (s *session) heardCluster(f *frame.Frame, body []byte) (_ client.Message, o
 		case cluster.Noticed:
 			st.changed = true
 			c.unsaved.ring()
-			c.uplink.ring()
+			c.wake.ring()
 		case cluster.Unreadable:
 			st.traffic.Unreadable++
 		case cluster.Superseded:
@@ -174,37 +181,37 @@ func (s *session) heardCluster(f *frame.Frame, body []byte) (_ client.Message, o
 	return client.Message{}, false
 }
 
-// runClusters sends the token protocol's frames, and tells applications of changes.
-func (s *session) runClusters(ctx context.Context) {
-	for wait := time.Duration(0); sleep(ctx, wait, s.clusters.due); {
+// exchangeTokens sends the token protocol's frames, and tells applications of changes.
+func (c *clusters) exchangeTokens(ctx context.Context) {
+	for wait := time.Duration(0); sleep(ctx, wait, c.due); {
 		var due []*seat
-		due, wait = s.tendClusters()
+		due, wait = c.tend()
 		for _, st := range due {
-			if wait = 0; s.sendTokenFrame(st) != nil {
+			wait = 0
+			if c.sendTokenFrame(st) != nil {
 				wait = pseudonym.TickLength
 			}
 		}
 	}
 }
 
-// tendClusters returns the seats that have a frame to send, and how long the others can wait.
-func (s *session) tendClusters() (due []*seat, wait time.Duration) {
-	c := &s.clusters
+// tend returns the seats that have a frame to send, and how long the others can wait.
+func (c *clusters) tend() (due []*seat, wait time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.seats) == 0 {
 		return nil, time.Hour
 	}
-	now, usable := s.now()
-	if vouched, ok := s.clock.Vouched(); ok {
-		s.dropSeats(func(st *seat) bool {
+	now, usable := c.clock.usableNow()
+	if vouched, ok := c.clock.Vouched(); ok {
+		c.dropSeats(func(st *seat) bool {
 			// A cluster may have formed unheard, and then the leave is still to be told.
 			return vouched.Sub(st.Ends) > endedKept && (st.Formed || !st.Leaving)
 		}, "the cluster has ended")
 	}
 	wait = time.Second // the clock may jump
 	for _, st := range c.seats {
-		s.tell(st, s.describe(st, now.Time, usable))
+		c.tell(st, c.describe(st, now.Time, usable))
 		if st.member == nil || !usable {
 			continue
 		}
@@ -217,12 +224,12 @@ func (s *session) tendClusters() (due []*seat, wait time.Duration) {
 	return due, wait
 }
 
-func (s *session) sendTokenFrame(st *seat) error {
-	return s.sendControl(clusterKind, 0, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (body []byte) {
-		s.clusters.mu.Lock()
-		defer s.clusters.mu.Unlock()
+func (c *clusters) sendTokenFrame(st *seat) error {
+	return c.sender.sendControl(clusterKind, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (body []byte) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
 		if st.member != nil {
-			body = st.member.Poll(s.timeIn(tick), nonce)
+			body = st.member.Poll(c.timeIn(tick), nonce)
 		}
 		if body != nil {
 			st.traffic.TokenSent++
@@ -232,17 +239,16 @@ func (s *session) sendTokenFrame(st *seat) error {
 }
 
 // dropSeats forgets seats and erases their keys. The caller holds mu.
-func (s *session) dropSeats(unwanted func(*seat) bool, why string) {
-	c := &s.clusters
+func (c *clusters) dropSeats(unwanted func(*seat) bool, why string) {
 	c.seats = slices.DeleteFunc(c.seats, func(st *seat) bool {
 		if !unwanted(st) {
 			return false
 		}
 		if !st.Leaving && st.told.state != client.ClusterEnded {
 			st.Leaving = true
-			status := s.describe(st, time.Time{}, false)
+			status := c.describe(st, time.Time{}, false)
 			status.Problem = why
-			s.tell(st, status)
+			c.tell(st, status)
 		}
 		st.member = nil
 		c.unsaved.ring()
@@ -251,14 +257,14 @@ func (s *session) dropSeats(unwanted func(*seat) bool, why string) {
 }
 
 // tell publishes a membership's status if it is news. The caller holds mu.
-func (s *session) tell(st *seat, m client.Membership) {
+func (c *clusters) tell(st *seat, m client.Membership) {
 	news := clusterNews{m.State, m.WaitsFor, m.Ending, m.Ends.UnixMilli(), m.DealEnds.UnixMilli()}
 	if news == st.told {
 		return
 	}
 	st.told = news
-	s.log.Debug("cluster", "name", m.Name, "state", m.State, "problem", m.Problem)
-	s.listeners.publish(&client.Event{Type: client.ClusterEvent, Time: s.clock.Now().Time, Message: client.Message{Cluster: m.Name}, Membership: new(m)})
+	c.log.Debug("cluster", "name", m.Name, "state", m.State, "problem", m.Problem)
+	c.events.publish(&client.Event{Type: client.ClusterEvent, Time: c.clock.Now().Time, Message: client.Message{Cluster: m.Name}, Membership: new(m)})
 }
 
 func publicCluster(c uplink.Cluster) client.Cluster {
@@ -268,10 +274,10 @@ func publicCluster(c uplink.Cluster) client.Cluster {
 }
 
 // describe gives a seat's status at now, if the clock is usable. The caller holds mu.
-func (s *session) describe(st *seat, now time.Time, usable bool) client.Membership {
+func (c *clusters) describe(st *seat, now time.Time, usable bool) client.Membership {
 	m := client.Membership{
 		Cluster: publicCluster(st.Cluster), ID: st.ID, Founder: st.Founder, Votes: st.Votes,
-		MaxPayload: s.maxClusterPayload(s.radio.Status()), ClusterTraffic: st.traffic,
+		MaxPayload: c.maxPayload(c.sender.air.radio.Status()), ClusterTraffic: st.traffic,
 	}
 	var own cluster.Status
 	if st.member != nil && usable {
@@ -307,21 +313,18 @@ func (s *session) describe(st *seat, now time.Time, usable bool) client.Membersh
 	default:
 		m.State = client.ClusterReady
 	}
-	warning := min(endWarning, max(s.params.Step, time.Duration(st.Steps)*s.params.Step/4))
+	warning := min(endWarning, max(c.params.Step, time.Duration(st.Steps)*c.params.Step/4))
 	m.Ending = st.Formed && usable && m.State != client.ClusterEnded && (dissolved || m.Ends.Sub(now) <= warning)
 	return m
 }
 
-// Memberships describes the unit's clusters. It does not wait for the authority.
-func (d *Daemon) Memberships() []client.Membership {
+func (c *clusters) memberships() []client.Membership {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now, usable := c.clock.usableNow()
 	list := []client.Membership{}
-	if s := d.session.Load(); s != nil {
-		s.clusters.mu.Lock()
-		defer s.clusters.mu.Unlock()
-		now, usable := s.now()
-		for _, st := range s.clusters.seats {
-			list = append(list, s.describe(st, now.Time, usable))
-		}
+	for _, st := range c.seats {
+		list = append(list, c.describe(st, now.Time, usable))
 	}
 	return list
 }

@@ -39,14 +39,14 @@ type clusterFiles struct {
 	notes []string
 }
 
-// loadClusters restores what it can. The authority gives the rest again.
-func (s *session) loadClusters() {
-	c := &s.clusters
-	c.init()
+// load restores what it can. The authority gives the rest again.
+func (c *clusters) load() {
+	c.due, c.unsaved, c.follower.turn = newBell(), newBell(), make(chan struct{}, 1)
 	var index clusterIndex
-	data, err := s.unit.Note(clustersNote)
+	data, err := c.unit.Note(clustersNote)
 	if data != nil {
-		if err = json.Unmarshal(data, &index); index.Version > clustersNoteVersion {
+		err = json.Unmarshal(data, &index)
+		if index.Version > clustersNoteVersion {
 			err = fmt.Errorf("the list of clusters has version %d and this obud reads version %d; upgrade obud", index.Version, clustersNoteVersion)
 		}
 	}
@@ -55,31 +55,31 @@ func (s *session) loadClusters() {
 	}
 	for _, st := range c.seats {
 		c.files.notes = append(c.files.notes, seatNote(st))
-		data, readErr := s.unit.Note(seatNote(st))
+		data, readErr := c.unit.Note(seatNote(st))
 		if data != nil && !st.Leaving {
-			st.member, readErr = cluster.ParseMember(s.memberConfig(), data)
+			st.member, readErr = cluster.ParseMember(c.memberConfig(), data)
 		}
 		err = errors.Join(err, readErr)
 	}
 	if err != nil {
-		s.log.Warn("cannot restore a cluster; it will be fetched again", "error", err)
+		c.log.Warn("cannot restore a cluster; it will be fetched again", "error", err)
 	}
 }
 
-// keepClustersSaved keeps the disk out of the way of the send and receive paths.
-func (s *session) keepClustersSaved(ctx context.Context) {
+// keepSaved keeps the disk out of the way of the send and receive paths.
+func (c *clusters) keepSaved(ctx context.Context) {
 	for wait, running := time.Hour, true; running; {
-		running = sleep(ctx, wait, s.clusters.unsaved)
-		if wait = time.Hour; !s.saveClusters() {
+		running = sleep(ctx, wait, c.unsaved)
+		wait = time.Hour
+		if !c.save() {
 			wait = maxBackoff
 		}
 	}
 }
 
-// saveClusters erases spent keys, then writes the index, then new keys. So no crash
+// save erases spent keys, then writes the index, then new keys. So no crash
 // leaves keys that the index does not lead to.
-func (s *session) saveClusters() (ok bool) {
-	c := &s.clusters
+func (c *clusters) save() (ok bool) {
 	c.files.mu.Lock()
 	defer c.files.mu.Unlock()
 
@@ -95,7 +95,8 @@ func (s *session) saveClusters() (ok bool) {
 			continue
 		}
 		// A seat with no member keeps its note, which the next start may be able to read.
-		if notes = append(notes, seatNote(st)); st.changed && st.member != nil {
+		notes = append(notes, seatNote(st))
+		if st.changed && st.member != nil {
 			changed[st], _ = st.member.MarshalBinary()
 			st.changed = false
 		}
@@ -107,13 +108,13 @@ func (s *session) saveClusters() (ok bool) {
 		if slices.Contains(notes, old) {
 			continue
 		}
-		if eraseErr := s.unit.SetNote(old, nil); eraseErr != nil {
+		if eraseErr := c.unit.SetNote(old, nil); eraseErr != nil {
 			err, notes = eraseErr, append(notes, old)
 		}
 	}
 	c.files.notes = notes
 	if err == nil && !bytes.Equal(index, c.files.index) {
-		if err = s.unit.SetNote(clustersNote, index); err == nil {
+		if err = c.unit.SetNote(clustersNote, index); err == nil {
 			c.files.index = index
 		}
 	}
@@ -122,7 +123,7 @@ func (s *session) saveClusters() (ok bool) {
 		note := seatNote(st)
 		c.mu.Unlock()
 		if err == nil {
-			err = s.unit.SetNote(note, keys)
+			err = c.unit.SetNote(note, keys)
 		}
 		if err != nil {
 			c.mu.Lock()
@@ -130,6 +131,6 @@ func (s *session) saveClusters() (ok bool) {
 			c.mu.Unlock()
 		}
 	}
-	s.warnings.set(s.log, "clusters", "cannot store the clusters, so a restart will need the authority", err)
+	c.warnings.set("clusters", "cannot store the clusters, so a restart will need the authority", err)
 	return err == nil
 }

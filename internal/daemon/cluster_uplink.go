@@ -2,18 +2,13 @@ package daemon
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
-	"net/http"
 	"slices"
 	"sync/atomic"
 	"time"
 
-	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/cluster"
-	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/uplink"
-	"github.com/v2vauth/obud/pseudonym"
 )
 
 const (
@@ -33,46 +28,46 @@ type clusterFollower struct {
 	version   atomic.Pointer[string]
 }
 
-// followClusters holds a long poll while the unit is in any cluster. Otherwise it
+// follow holds a long poll while the unit is in any cluster. Otherwise it
 // asks once, in case a seat was lost with a file or with an answer.
-func (s *session) followClusters(ctx context.Context) {
+func (c *clusters) follow(ctx context.Context) {
 	var retry backoff
-	for wait := time.Duration(0); sleep(ctx, wait, s.clusters.uplink); {
-		if err := s.pollClusters(ctx); err != nil {
+	for wait := time.Duration(0); sleep(ctx, wait, c.wake); {
+		if err := c.poll(ctx); err != nil {
 			wait = retry.after(err)
 			continue
 		}
 		retry.reset()
-		s.clusters.mu.Lock()
-		if wait = 0; len(s.clusters.seats) == 0 {
+		c.mu.Lock()
+		wait = 0
+		if len(c.seats) == 0 {
 			wait = 24 * time.Hour
 		}
-		s.clusters.mu.Unlock()
+		c.mu.Unlock()
 	}
 }
 
-func (s *session) pollClusters(ctx context.Context) error {
-	c, f := &s.clusters, &s.clusters.follower
+func (c *clusters) poll(ctx context.Context) error {
+	f := &c.follower
 	c.mu.Lock()
 	seated, leaving := len(c.seats) > 0, slices.ContainsFunc(c.seats, func(st *seat) bool { return st.Leaving })
 	c.mu.Unlock()
 	refreshes, version := f.refreshes.Load(), f.version.Load()
 	if !seated || leaving || version == nil {
-		return s.refreshClusters(ctx)
+		return c.refresh(ctx)
 	}
-	answer, err := s.link.Load().Memberships(ctx, *version, clusterPollWait)
-	return s.inClusterTurn(ctx, func() error {
+	answer, err := c.uplink.client().Memberships(ctx, *version, clusterPollWait)
+	return c.inTurn(ctx, func() error {
 		if err != nil || f.refreshes.Load() != refreshes {
 			return err
 		}
-		return s.applyMemberships(ctx, answer)
+		return c.applyMemberships(ctx, answer)
 	})
 }
 
-// refreshClusters tells the authority of any leaves, and fetches the memberships.
-func (s *session) refreshClusters(ctx context.Context) error {
-	c := &s.clusters
-	return s.inClusterTurn(ctx, func() error {
+// refresh tells the authority of any leaves, and fetches the memberships.
+func (c *clusters) refresh(ctx context.Context) error {
+	return c.inTurn(ctx, func() error {
 		defer c.follower.refreshes.Add(1)
 		c.follower.version.Store(nil)
 		var leaving []string
@@ -84,47 +79,45 @@ func (s *session) refreshClusters(ctx context.Context) error {
 		}
 		c.mu.Unlock()
 		for _, key := range leaving {
-			if err := s.link.Load().LeaveCluster(ctx, key); err != nil && !errors.Is(err, uplink.ErrNotMember) {
+			if err := c.uplink.client().LeaveCluster(ctx, key); err != nil && !errors.Is(err, uplink.ErrNotMember) {
 				return err
 			}
 		}
-		answer, err := s.link.Load().Memberships(ctx, "", 0)
+		answer, err := c.uplink.client().Memberships(ctx, "", 0)
 		if err != nil {
 			return err
 		}
-		return s.applyMemberships(ctx, answer)
+		return c.applyMemberships(ctx, answer)
 	})
 }
 
-func (s *session) inClusterTurn(ctx context.Context, exchange func() error) error {
-	c := &s.clusters
+func (c *clusters) inTurn(ctx context.Context, exchange func() error) error {
 	select {
 	case c.follower.turn <- struct{}{}:
 		defer func() { <-c.follower.turn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	err := s.exchanged(ctx, exchange())
+	err := c.uplink.exchanged(ctx, exchange())
 	if errors.Is(err, uplink.ErrRevoked) {
 		c.mu.Lock()
-		s.dropSeats(func(*seat) bool { return true }, "the vehicle is revoked")
+		c.dropSeats(func(*seat) bool { return true }, "the vehicle is revoked")
 		c.mu.Unlock()
 	}
 	c.due.ring()
-	s.saveClusters()
+	c.save()
 	return err
 }
 
-func (s *session) applyMemberships(ctx context.Context, answer uplink.Memberships) error {
-	c := &s.clusters
+func (c *clusters) applyMemberships(ctx context.Context, answer uplink.Memberships) error {
 	c.mu.Lock()
-	s.dropSeats(func(st *seat) bool {
+	c.dropSeats(func(st *seat) bool {
 		return !slices.ContainsFunc(answer.Items, func(m uplink.Membership) bool { return m.Seat == st.Seat })
 	}, "the authority no longer counts the unit as a member")
 	c.mu.Unlock()
 	var err error
 	for _, m := range answer.Items {
-		err = errors.Join(err, s.applyMembership(ctx, m))
+		err = errors.Join(err, c.applyMembership(ctx, m))
 	}
 	if err == nil {
 		c.follower.version.Store(&answer.Version)
@@ -132,8 +125,7 @@ func (s *session) applyMemberships(ctx context.Context, answer uplink.Membership
 	return err
 }
 
-func (s *session) applyMembership(ctx context.Context, m uplink.Membership) error {
-	c := &s.clusters
+func (c *clusters) applyMembership(ctx context.Context, m uplink.Membership) error {
 	c.mu.Lock()
 	st := new(seat)
 	i := slices.IndexFunc(c.seats, func(st *seat) bool { return st.Seat == m.Seat })
@@ -141,7 +133,7 @@ func (s *session) applyMembership(ctx context.Context, m uplink.Membership) erro
 		st = c.seats[i]
 	}
 	missing := slices.DeleteFunc(slices.Clone(m.Deals), func(deal uint32) bool { return st.Leaving || st.member != nil && st.member.Holds(deal) })
-	err := st.notify(m.Notices) // first, for the grants may never come
+	err := st.notify(m.Notices) // before the grants, whose download may fail
 	if st.changed {
 		c.unsaved.ring()
 	}
@@ -150,26 +142,28 @@ func (s *session) applyMembership(ctx context.Context, m uplink.Membership) erro
 	var grants []*cluster.Grant
 	for ; err == nil && len(missing) > 0; missing = missing[1:] {
 		var g *cluster.Grant
-		if g, err = s.link.Load().ClusterGrant(ctx, m.Seat, missing[0]); err == nil {
+		if g, err = c.uplink.client().ClusterGrant(ctx, m.Seat, missing[0]); err == nil {
 			grants = append(grants, g)
 		}
 	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if st.Membership = m; i < 0 {
+	st.Membership = m
+	if i < 0 {
 		c.seats = append(c.seats, st)
 	}
 	if st.Leaving || len(grants) == 0 {
 		return err
 	}
-	return errors.Join(err, s.install(st, grants))
+	return errors.Join(err, c.install(st, grants))
 }
 
-func (s *session) install(st *seat, grants []*cluster.Grant) (err error) {
+func (c *clusters) install(st *seat, grants []*cluster.Grant) (err error) {
 	for _, g := range grants {
-		if st.changed = true; st.member == nil {
-			st.member, err = cluster.NewMember(s.memberConfig(), g)
+		st.changed = true
+		if st.member == nil {
+			st.member, err = cluster.NewMember(c.memberConfig(), g)
 		} else {
 			err = st.member.Install(g)
 		}
@@ -196,180 +190,4 @@ func (st *seat) notify(notices [][]byte) error {
 		st.changed = st.changed || news
 	}
 	return nil
-}
-
-// clusterRefusal turns the outcome of a call to the authority into a *client.Error.
-func clusterRefusal(err error) error {
-	refusal, ok := errors.AsType[*uplink.Error](err)
-	if errors.Is(err, uplink.ErrUnreachable) {
-		return refuse(client.NotReady, "%v; this needs the authority, so try again when it is in reach", err)
-	} else if !ok {
-		return refuse(client.Failed, "%v", err)
-	}
-	code := client.Failed
-	switch refusal.Status {
-	case http.StatusBadRequest, http.StatusRequestEntityTooLarge:
-		code = client.BadRequest
-	case http.StatusForbidden:
-		code = client.Forbidden
-	case http.StatusNotFound:
-		code = client.NotFound
-	case http.StatusConflict, http.StatusGone:
-		code = client.Conflict
-	case http.StatusTooManyRequests:
-		code = client.Busy
-	}
-	return refuse(code, "%v", refusal)
-}
-
-// FormCluster makes the unit a founder. Like all the cluster methods, its errors are *client.Error.
-func (d *Daemon) FormCluster(ctx context.Context, r client.ClusterRequest) (client.Membership, error) {
-	return d.enterCluster(ctx, uplink.PathClusterForm, r)
-}
-
-// JoinCluster admits the unit to a cluster that has formed.
-func (d *Daemon) JoinCluster(ctx context.Context, r client.ClusterRequest) (client.Membership, error) {
-	return d.enterCluster(ctx, uplink.PathClusterJoin, r)
-}
-
-func (d *Daemon) enterCluster(ctx context.Context, path string, r client.ClusterRequest) (none client.Membership, _ error) {
-	payload, err := uplink.ClusterRequest{Name: r.Name, Invitation: r.Invitation, ClusterTerms: uplink.ClusterTerms(r.ClusterTerms)}.Payload(path)
-	if err != nil {
-		return none, clusterRefusal(err)
-	}
-	s := d.session.Load()
-	if s == nil {
-		return none, d.whyNoSession()
-	}
-	// The authority must hear of an earlier leave first, or it would undo this request.
-	if err := s.refreshClusters(ctx); err != nil {
-		return none, clusterRefusal(err)
-	}
-	keys, tick, err := s.sealingKeys()
-	if err != nil {
-		return none, err
-	}
-	var nonce pseudonym.Nonce
-	rand.Read(nonce[:])
-	cfm, _, err := keys.Seal(nil, uplink.CfmPSID, payload, tick, nonce)
-	if err != nil {
-		return none, clusterRefusal(err)
-	}
-	return s.afterClusterRequest(ctx, r.Name, s.link.Load().EnterCluster(ctx, path, cfm))
-}
-
-// afterClusterRequest returns the membership as a request to the authority has left it.
-func (s *session) afterClusterRequest(ctx context.Context, name string, err error) (none client.Membership, _ error) {
-	c := &s.clusters
-	defer c.uplink.ring() // even a request that failed may have arrived
-	if err == nil {       // a refusal is no fault of the connection, and stays out of its status
-		err = s.refreshClusters(ctx)
-	}
-	if err != nil {
-		return none, clusterRefusal(err)
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	st, err := c.named(name)
-	if err != nil {
-		return none, err
-	}
-	now, usable := s.now()
-	return s.describe(st, now.Time, usable), nil
-}
-
-// withSeat calls use, under the lock, with the unit's seat in the named cluster.
-func (d *Daemon) withSeat(name string, use func(*session, *seat)) (*session, error) {
-	s := d.session.Load()
-	if s == nil {
-		return nil, d.whyNoSession()
-	}
-	s.clusters.mu.Lock()
-	defer s.clusters.mu.Unlock()
-	st, err := s.clusters.named(name)
-	if err == nil {
-		use(s, st)
-	}
-	return s, err
-}
-
-// DissolveCluster casts a founder's vote to end a cluster.
-func (d *Daemon) DissolveCluster(ctx context.Context, name string) (client.Membership, error) {
-	var key string
-	s, err := d.withSeat(name, func(_ *session, st *seat) { key = st.Seat })
-	if err != nil {
-		return client.Membership{}, err
-	}
-	return s.afterClusterRequest(ctx, name, s.link.Load().DissolveCluster(ctx, key))
-}
-
-// LeaveCluster erases the unit's keys to a cluster, and tells the authority now or later.
-func (d *Daemon) LeaveCluster(ctx context.Context, name string) (m client.Membership, _ error) {
-	s, err := d.withSeat(name, func(s *session, st *seat) {
-		st.Leaving, st.member = true, nil
-		m = s.describe(st, time.Time{}, false)
-		told := m
-		told.Problem = "the unit has left"
-		s.tell(st, told)
-	})
-	if err != nil {
-		return m, err
-	}
-	s.saveClusters()
-	defer s.clusters.uplink.ring()
-	ctx, cancel := context.WithTimeout(ctx, leavePatience)
-	defer cancel()
-	if s.refreshClusters(ctx) == nil {
-		m.Problem = ""
-	}
-	return m, nil
-}
-
-// abandonSeats ends the memberships of a stopped session whose enrolment is given up.
-func (s *session) abandonSeats() {
-	c := &s.clusters
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.abandoned = slices.Clone(c.seats)
-	s.dropSeats(func(*seat) bool { return true }, "the unit has been enrolled anew")
-}
-
-// vacateSeats tells the authority of the abandoned seats. It is the last use of the
-// old key, so there is no second try.
-func (s *session) vacateSeats(ctx context.Context) {
-	if len(s.clusters.abandoned) == 0 || s.revoked.Load() {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, leavePatience)
-	defer cancel()
-	err := s.connect(s.settings.Load().Authority)
-	defer s.link.Load().Close()
-	for _, st := range s.clusters.abandoned {
-		if err == nil {
-			err = s.link.Load().LeaveCluster(ctx, st.Seat)
-		}
-		if errors.Is(err, uplink.ErrNotMember) {
-			err = nil
-		}
-	}
-	if err != nil && !errors.Is(err, uplink.ErrRevoked) && !errors.Is(err, uplink.ErrUnknownKey) {
-		s.log.Warn("cannot leave the old enrolment's clusters; `aad vehicle revoke` frees its seats", "vehicle", text.Safe(s.unit.Name), "error", err)
-	}
-}
-
-// Clusters asks the authority for all the current clusters.
-func (d *Daemon) Clusters(ctx context.Context) ([]client.Cluster, error) {
-	s := d.session.Load()
-	if s == nil {
-		return nil, d.whyNoSession()
-	}
-	all, err := s.link.Load().Clusters(ctx)
-	if err := s.exchanged(ctx, err); err != nil {
-		return nil, clusterRefusal(err)
-	}
-	list := make([]client.Cluster, len(all))
-	for i, c := range all {
-		list[i] = publicCluster(c)
-	}
-	return list, nil
 }

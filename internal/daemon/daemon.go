@@ -11,7 +11,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -68,11 +67,7 @@ type Daemon struct {
 	listeners hub
 	recent    recentFrames
 	restart   restartGuard
-
-	sending   sync.Mutex // guards the radio's Send and Rotate, sendBuf and announced
-	sendBuf   []byte
-	announced epoch
-	sendPulse pulse
+	air       transmitter
 
 	receiving    sync.Mutex // held while a frame is handled
 	receivePulse pulse
@@ -82,6 +77,7 @@ type Daemon struct {
 // runs, and says so.
 func New(o Options) (*Daemon, error) {
 	d := &Daemon{store: o.Store, radio: o.Radio, clock: o.Clock, log: o.Log, dial: o.Dial, counts: newCounters(), started: make(chan struct{})}
+	d.air.radio = o.Radio
 	d.settings.Store(&o.Settings)
 	saved, err := d.store.Note(clockNote)
 	if err == nil {
@@ -160,7 +156,7 @@ func (d *Daemon) Apply(settings Settings) error {
 	defer d.changing.Unlock()
 	s := d.session.Load()
 	if s != nil && !slices.Equal(d.settings.Load().Authority, settings.Authority) {
-		if err := s.connect(settings.Authority); err != nil {
+		if err := s.uplink.connect(settings.Authority); err != nil {
 			return err
 		}
 	}
@@ -180,29 +176,4 @@ func (d *Daemon) whyNoSession() error {
 
 func refuse(code client.Code, format string, args ...any) *client.Error {
 	return &client.Error{Code: code, Message: fmt.Sprintf(format, args...)}
-}
-
-// A bell wakes a loop. Rings that come while the loop is busy count as one.
-type bell chan struct{}
-
-func newBell() bell { return make(bell, 1) }
-
-func (b bell) ring() {
-	select {
-	case b <- struct{}{}:
-	default:
-	}
-}
-
-// sleep waits for a time or a ring, and is false if ctx ends first. A nil bell
-// never rings.
-func sleep(ctx context.Context, d time.Duration, b bell) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-ctx.Done():
-	case <-timer.C:
-	case <-b:
-	}
-	return ctx.Err() == nil
 }

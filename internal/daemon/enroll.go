@@ -15,7 +15,7 @@ import (
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-// Enroll redeems a token, then fetches the time, the credentials and the
+// Enroll redeems an enrolment token, then fetches the time, the credentials and the
 // blacklist. It works whether or not the daemon runs, and repeating it is safe.
 // progress, which may be nil, is told how many periods are stored.
 func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress func(done, total int)) (client.Enrolment, error) {
@@ -30,12 +30,12 @@ func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress fu
 
 	e := keystore.Enrolment{Addresses: token.Addresses}
 	if e.Key, err = d.store.KeyFor(token.Secret); err != nil {
-		return client.Enrolment{}, refuse(client.Failed, "cannot store the unit's key, so the token is not used: %v", err)
+		return client.Enrolment{}, refuse(client.Failed, "cannot store the unit's key, so the enrolment token is not used: %v", err)
 	}
 	old := d.session.Load()
 	if old != nil && !r.Replace && !old.unit.Key.Equal(e.Key) && !old.ended(ctx) {
 		return client.Enrolment{}, refuse(client.Conflict,
-			"this unit is already enrolled as %s, so the token is not used; to give that enrolment up, repeat with --replace", text.Safe(old.unit.Name))
+			"this unit is already enrolled as %s, so the enrolment token is not used; to give that enrolment up, repeat with --replace", text.Safe(old.unit.Name))
 	}
 	if err := d.redeem(ctx, token, &e); err != nil {
 		return client.Enrolment{}, err
@@ -43,13 +43,13 @@ func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress fu
 
 	s, err := d.replaceSession(old, e)
 	if old != nil {
-		defer old.vacateSeats(ctx) // last, so that it delays nothing of the new session's
+		defer old.clusters.vacateSeats(ctx, d.settings.Load().Authority) // last, so that it delays nothing of the new session's
 	}
 	if s != nil {
 		defer d.resume(s)
 	}
 	if err != nil {
-		return client.Enrolment{}, refuse(client.Failed, "cannot store the enrolment: %v; mend that, then repeat with the same token", err)
+		return client.Enrolment{}, refuse(client.Failed, "cannot store the enrolment: %v; fix that, then repeat with the same enrolment token", err)
 	}
 	d.log.Info("enrolled", "vehicle", text.Safe(e.Name), "generation", e.Generation)
 	result := client.Enrolment{Vehicle: e.Name, Generation: e.Generation, Profile: s.params.Profile.String()}
@@ -58,16 +58,16 @@ func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress fu
 	} else if warnings := s.warnings.list(); len(warnings) > 0 {
 		result.Warning = warnings[0]
 	}
-	result.Until = s.credentialsStatus().Until
+	result.Until = s.renewal.status().Until
 	return result, nil
 }
 
 // ended reports whether the enrolment is known to be of no more use.
 func (s *session) ended(ctx context.Context) bool {
-	if s.revoked.Load() {
+	if s.revoked.known() {
 		return true
 	}
-	_, err := s.link.Load().Identity(ctx)
+	_, err := s.uplink.client().Identity(ctx)
 	return errors.Is(err, uplink.ErrRevoked) || errors.Is(err, uplink.ErrUnknownKey)
 }
 
@@ -97,11 +97,11 @@ func (d *Daemon) redeem(ctx context.Context, token uplink.Token, e *keystore.Enr
 	}
 	switch {
 	case errors.Is(err, uplink.ErrUnreachable):
-		return refuse(client.NotReady, "%v; check that aad is running there, then repeat with the same token", err)
+		return refuse(client.NotReady, "%v; check that aad is running there, then repeat with the same enrolment token", err)
 	case err != nil:
 		return refuse(client.Forbidden, "%v", err)
 	case !slices.Equal(e.Identity.Authority(), token.Authority):
-		return refuse(client.Failed, "the authority's blacklist key is not the key in the token")
+		return refuse(client.Failed, "the authority's blacklist key is not the key in the enrolment token")
 	}
 	return nil
 }
@@ -125,17 +125,17 @@ func (d *Daemon) replaceSession(old *session, e keystore.Enrolment) (*session, e
 		unit = old.unit
 	}
 	if old == nil && d.running == nil && d.unreadable.Load() == nil {
-		// No run has accepted anything, so the first need not be wary. Without
-		// the note it only ignores frames for a few seconds.
+		// No run has accepted a frame, so the first start needs no restart guard. If
+		// the note cannot be written, it only drops frames for a few seconds.
 		_ = d.store.SetNote(replayNote, []byte("[]"))
 	}
 	if old != nil && !old.unit.Key.Equal(unit.Key) {
-		old.abandonSeats()
+		old.clusters.abandonSeats()
 	}
 	s, err := newSession(d, unit)
 	if err != nil {
 		s = nil
-		d.unreadable.Store(new(fmt.Errorf("cannot read the enrolment's files: %w; mend that, then restart obud or repeat `obud enroll`", err)))
+		d.unreadable.Store(new(fmt.Errorf("cannot read the enrolment's files: %w; fix that, then restart obud or repeat `obud enroll`", err)))
 	}
 
 	d.receiving.Lock()
@@ -161,12 +161,12 @@ func (d *Daemon) Close() { d.session.Load().stop() }
 
 // provision does in the foreground what the session's loops would do in time.
 func (s *session) provision(ctx context.Context, progress func(done, total int)) error {
-	err := s.synchronise(ctx)
+	err := s.renewal.synchronise(ctx)
 	for more := true; more && err == nil; {
-		more, err = s.fetchBlacklist(ctx, 0)
+		more, err = s.blacklist.fetch(ctx, 0)
 	}
 	if err != nil {
 		return err
 	}
-	return s.topUp(ctx, progress)
+	return s.renewal.topUp(ctx, progress)
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/pseudonym"
@@ -20,14 +21,14 @@ import (
 type keyring struct {
 	unit   *keystore.Unit
 	params pseudonym.Params
+	list   *entryList
 	lost   func(error) // told of each unreadable credential
 	ready  atomic.Pointer[[]readyPeriod]
 
 	mu sync.Mutex
 	// held is every period that the unit has. A value is nil unless the disk
 	// refused the credential, which then lives here alone.
-	held      map[pseudonym.Period]*pseudonym.Credential
-	blacklist *pseudonym.Blacklist
+	held map[pseudonym.Period]*pseudonym.Credential
 }
 
 type readyPeriod struct {
@@ -41,9 +42,8 @@ const maxUnsaved = uplink.MaxCredentials
 // putBatch is how many credentials are stored, or refused, together.
 const putBatch = 48
 
-func newKeyring(unit *keystore.Unit, lost func(error)) (*keyring, error) {
-	p := unit.Identity.Params()
-	k := &keyring{unit: unit, params: p, lost: lost, held: map[pseudonym.Period]*pseudonym.Credential{}, blacklist: pseudonym.NewBlacklist(p)}
+func newKeyring(unit *keystore.Unit, list *entryList, lost func(error)) (*keyring, error) {
+	k := &keyring{unit: unit, params: unit.Identity.Params(), list: list, lost: lost, held: map[pseudonym.Period]*pseudonym.Credential{}}
 	k.ready.Store(new([]readyPeriod))
 	periods, err := unit.Periods()
 	for _, n := range periods {
@@ -111,12 +111,12 @@ func (k *keyring) prepare(n pseudonym.Period) {
 		k.lose(n, err)
 		return
 	}
-	ready := append(slices.Clone(*k.ready.Load()), readyPeriod{keys, k.blacklist.Index(n)})
+	ready := append(slices.Clone(*k.ready.Load()), readyPeriod{keys, k.list.index(n)})
 	k.ready.Store(&ready)
 }
 
-// lose gives up a period that cannot be read, unless the file is not at fault: out
-// of coverage, nothing could replace it.
+// lose forgets a period that cannot be read. A shortage of memory or descriptors
+// is no reason to: the file is good, and out of coverage nothing could replace it.
 func (k *keyring) lose(n pseudonym.Period, err error) {
 	if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM) {
 		return
@@ -240,17 +240,20 @@ func (k *keyring) oldest() (oldest pseudonym.Period, ok bool) {
 	return oldest, ok
 }
 
-// withBlacklist lends out the blacklist. If use reports a change, the ready
-// periods are indexed anew.
-func (k *keyring) withBlacklist(use func(*pseudonym.Blacklist) (changed bool)) {
+// setClockFloor tells the clock that the time cannot be earlier than the keys.
+func (k *keyring) setClockFloor(c *clock.Clock) {
+	if oldest, ok := k.oldest(); ok {
+		c.SetFloor(k.params.PeriodStart(oldest - 1).Time())
+	}
+}
+
+// reindex puts new blacklist entries into force in the ready periods.
+func (k *keyring) reindex() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if !use(k.blacklist) {
-		return
-	}
 	ready := slices.Clone(*k.ready.Load())
 	for i := range ready {
-		ready[i].index = k.blacklist.Index(ready[i].keys.Period())
+		ready[i].index = k.list.index(ready[i].keys.Period())
 	}
 	k.ready.Store(&ready)
 }

@@ -25,7 +25,7 @@ func (d *Daemon) Alive() error {
 	if d.receivePulse.stuck() {
 		errs = append(errs, errors.New("the receive path is stuck"))
 	}
-	if d.sendPulse.stuck() {
+	if d.air.pulse.stuck() {
 		errs = append(errs, errors.New("the send path is stuck"))
 	}
 	if s := d.session.Load(); s != nil && s.keeperPulse.stuck() {

@@ -27,25 +27,25 @@ func (d *Daemon) receive(wsm []byte, r radio.Reception) {
 	defer d.receiving.Unlock()
 	d.counts.received.Add(1)
 	s := d.session.Load()
-	f, reason := s.open(wsm)
+	f, reason := d.open(s, wsm)
 	switch {
 	case reason != pseudonym.Accepted:
 		d.counts.dropped[reason].Add(1)
 		d.dropped(s, &f, reason, wsm, r)
 	case f.PSID == ControlPSID:
-		s.control(&f, wsm, r)
+		d.control(s, &f, wsm, r)
 	default:
 		d.deliver(&f, client.Message{PSID: uint32(f.PSID), Payload: f.Payload}, wsm, r)
 	}
 }
 
 // open verifies a WSM, as far as the session, which may be nil, and the clock allow.
-func (s *session) open(wsm []byte) (frame.Frame, pseudonym.Reason) {
+func (d *Daemon) open(s *session, wsm []byte) (frame.Frame, pseudonym.Reason) {
 	if s == nil {
 		return frame.Open(nil, wsm, 0)
 	}
-	if now, ok := s.now(); ok {
-		s.restart.cover(s, now)
+	if now, ok := s.clock.usableNow(); ok {
+		d.restart.cover(s, now)
 		return frame.Open(s.verifier, wsm, pseudonym.TickAt(now.Time))
 	}
 	f, reason := frame.Open(nil, wsm, 0)
@@ -58,7 +58,7 @@ func (s *session) open(wsm []byte) (frame.Frame, pseudonym.Reason) {
 func (d *Daemon) dropped(s *session, f *frame.Frame, reason pseudonym.Reason, wsm []byte, r radio.Reception) {
 	switch reason {
 	case pseudonym.Replay, pseudonym.BadTags, pseudonym.BadLegendre:
-		s.reportAutomatically(f, reason)
+		s.reports.automatically(f, reason)
 	case pseudonym.Unsealed, frame.Signed:
 		if f.Data != nil || reason == pseudonym.Unsealed {
 			d.offer(client.Event{Message: client.Message{PSID: uint32(f.PSID), Payload: f.Data, Envelope: f.Envelope.String()}}, wsm, r)

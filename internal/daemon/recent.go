@@ -41,7 +41,8 @@ func (r *recentFrames) remember(id messageID, psid wsmp.PSID, data []byte) {
 	b := r.buffers[r.newest]
 	if len(b)+recentHeaderSize+len(data) > cap(b) {
 		r.newest = (r.newest + 1) % recentBuffers
-		if b = r.buffers[r.newest][:0]; b == nil {
+		b = r.buffers[r.newest][:0]
+		if b == nil {
 			b = make([]byte, 0, recentBufferSize)
 		}
 	}

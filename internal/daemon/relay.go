@@ -3,14 +3,16 @@ package daemon
 import (
 	"bytes"
 	"context"
+	"crypto/ed25519"
 	"math/rand/v2"
-	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
 
 	"github.com/v2vauth/obud/internal/frame"
+	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -31,36 +33,29 @@ const (
 // of each other share one budget, because each counts what it hears as spent.
 // Its times are on the boot clock.
 type relay struct {
-	wake  bell
-	heard chan heardEntry
+	list      *entryList
+	params    pseudonym.Params
+	authority ed25519.PublicKey
+	clock     fleetClock
+	revoked   *revocation
+	counts    *relayCounts
+	budget    func() int // bytes a second
+	send      func(controlKind, bodyBuilder) error
+	learn     func([]*pseudonym.Entry, *uplink.Cursor) (added int, fitted bool)
+	report    func(*frame.Frame, pseudonym.Reason)
+	wake      bell
+	heard     chan heardEntry
 
 	mu       sync.Mutex
-	entries  []*pseudonym.Entry // in the order learned
 	aired    map[pseudonym.EntryID]time.Duration
 	free     time.Duration // when the budget has paid for all that was aired
 	lastSent time.Duration
 	turn     bool // whether the newest entries have the next airing
 }
 
-func newRelay() relay {
-	return relay{wake: newBell(), heard: make(chan heardEntry, relayQueue), aired: map[pseudonym.EntryID]time.Duration{}}
-}
+type relayCounts struct{ relayed, learned, rejected atomic.Uint64 }
 
-func (r *relay) learn(entries []*pseudonym.Entry) {
-	if len(entries) == 0 {
-		return
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.entries = append(r.entries, entries...)
-	r.wake.ring()
-}
-
-func (r *relay) forget(before pseudonym.Period) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.entries = slices.DeleteFunc(r.entries, func(e *pseudonym.Entry) bool { return e.Last() < before })
-}
+func (r *relay) run(ctx context.Context) { together(ctx, r.broadcast, r.checkHeard) }
 
 // spend charges an airing to the budget, this unit's or another's.
 func (r *relay) spend(cost, now time.Duration, own bool) {
@@ -89,18 +84,19 @@ func (r *relay) rest(e *pseudonym.Entry, now time.Duration) {
 
 // next returns the entry to air now, or else how long to wait.
 func (r *relay) next(now time.Duration) (*pseudonym.Entry, time.Duration) {
+	entries := r.list.all()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.lastSent == 0 {
 		r.lastSent = now
 	}
 	switch {
-	case len(r.entries) == 0:
+	case len(entries) == 0:
 		return nil, time.Hour
 	case now < r.free:
 		return nil, r.free - now
 	}
-	pools := [2][]*pseudonym.Entry{r.entries, r.entries[max(0, len(r.entries)-newestEntries):]}
+	pools := [2][]*pseudonym.Entry{entries, entries[max(0, len(entries)-newestEntries):]}
 	if r.turn {
 		pools[0], pools[1] = pools[1], pools[0]
 	}
@@ -119,32 +115,33 @@ func (r *relay) next(now time.Duration) (*pseudonym.Entry, time.Duration) {
 	return nil, wait
 }
 
-// relayCost is the time that the budget takes to pay for one airing of an entry.
-func (s *session) relayCost(encoded []byte) time.Duration {
-	size := s.controlFrameSize(len(encoded))
-	return time.Duration(size) * time.Second / time.Duration(max(1, s.settings.Load().RelayBudget))
+// cost is the time that the budget takes to pay for one airing of an entry.
+func (r *relay) cost(encoded []byte) time.Duration {
+	size := controlFrameSize(r.params, len(encoded))
+	return time.Duration(size) * time.Second / time.Duration(max(1, r.budget()))
 }
 
-func (s *session) relayBlacklist(ctx context.Context) {
-	for wait := time.Duration(0); sleep(ctx, wait, s.relay.wake); {
+func (r *relay) broadcast(ctx context.Context) {
+	for wait := time.Duration(0); sleep(ctx, wait, r.wake); {
 		// Neighbours wake together. After a random pause, the first to speak
 		// quiets the rest.
 		if !sleep(ctx, rand.N(500*time.Millisecond), nil) {
 			return
 		}
-		if wait = time.Hour; s.settings.Load().RelayBudget == 0 || s.revoked.Load() {
+		wait = time.Hour
+		if r.budget() == 0 || r.revoked.known() {
 			continue
 		}
 		var e *pseudonym.Entry
-		if e, wait = s.relay.next(s.clock.Boot()); e == nil {
+		if e, wait = r.next(r.clock.Boot()); e == nil {
 			continue
 		}
 		encoded, _ := e.MarshalBinary()
-		if s.sendControl(blacklistKind, 0, func(pseudonym.Tick, pseudonym.Nonce) []byte { return encoded }) == nil {
-			s.counts.relayed.Add(1)
+		if r.send(blacklistKind, func(pseudonym.Tick, pseudonym.Nonce) []byte { return encoded }) == nil {
+			r.counts.relayed.Add(1)
 		}
-		s.relay.spend(s.relayCost(encoded), s.clock.Boot(), true)
-		s.relay.rest(e, s.clock.Boot())
+		r.spend(r.cost(encoded), r.clock.Boot(), true)
+		r.rest(e, r.clock.Boot())
 	}
 }
 
@@ -154,44 +151,44 @@ type heardEntry struct {
 	frame frame.Frame
 }
 
-// hearEntry runs on the receive path, so it leaves the signature to hearRelays.
-func (s *session) hearEntry(f *frame.Frame, body []byte) {
-	e, err := s.params.ParseEntry(body)
+// hear runs on the receive path, so it leaves the signature to checkHeard.
+func (r *relay) hear(f *frame.Frame, body []byte) {
+	e, err := r.params.ParseEntry(body)
 	if err != nil {
-		s.counts.rejected.Add(1) // and not reported, since it may be of a later version
+		r.counts.rejected.Add(1) // and not reported, since it may be of a later version
 		return
 	}
 	select {
-	case s.relay.heard <- heardEntry{e, frame.Frame{PSID: f.PSID, Data: bytes.Clone(f.Data), Message: pseudonym.Message{Eno: f.Eno}}}:
+	case r.heard <- heardEntry{e, frame.Frame{PSID: f.PSID, Data: bytes.Clone(f.Data), Message: pseudonym.Message{Eno: f.Eno}}}:
 	default: // it will be aired again
 	}
 }
 
-func (s *session) hearRelays(ctx context.Context) {
+func (r *relay) checkHeard(ctx context.Context) {
 	checks := rate.NewLimiter(relayChecksPerSecond, relayChecksPerSecond)
 	for checks.Wait(ctx) == nil {
 		select {
 		case <-ctx.Done():
-		case heard := <-s.relay.heard:
+		case heard := <-r.heard:
 			e := heard.Entry
 			// Most airings are of entries that are held. Those are not learned again,
 			// so their signatures need no check.
-			held := s.holds(e)
-			if !held && !e.SignedBy(s.unit.Identity.Authority()) {
-				s.counts.rejected.Add(1)
-				s.reportAutomatically(&heard.frame, "false entry")
+			held := r.list.has(e.ID())
+			if !held && !e.SignedBy(r.authority) {
+				r.counts.rejected.Add(1)
+				r.report(&heard.frame, "false entry")
 				continue
 			}
-			if first, _, ok := s.vouchedPeriods(); ok && e.Last() < first {
+			if first, _, ok := r.clock.vouchedPeriods(); ok && e.Last() < first {
 				continue
 			}
 			encoded, _ := e.MarshalBinary()
-			s.relay.spend(s.relayCost(encoded), s.clock.Boot(), false)
-			// News gets no rest: vehicles beyond the sender's range have yet to hear it.
+			r.spend(r.cost(encoded), r.clock.Boot(), false)
+			// A new entry may be aired again at once, for vehicles beyond the sender's range.
 			if held {
-				s.relay.rest(e, s.clock.Boot())
-			} else if added, _ := s.learn([]*pseudonym.Entry{e}, nil); added > 0 {
-				s.counts.learned.Add(1)
+				r.rest(e, r.clock.Boot())
+			} else if added, _ := r.learn([]*pseudonym.Entry{e}, nil); added > 0 {
+				r.counts.learned.Add(1)
 			}
 		}
 	}

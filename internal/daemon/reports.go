@@ -8,8 +8,10 @@ import (
 	"io/fs"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"golang.org/x/time/rate"
 
 	"github.com/v2vauth/obud/client"
@@ -30,8 +32,15 @@ const (
 	automaticBurst    = 5
 )
 
-// A reportQueue holds reports on disk until the authority has them.
-type reportQueue struct {
+// reports holds reports on disk until the authority has them.
+type reports struct {
+	disk      *keystore.Queue
+	uplink    *contact
+	revoked   *revocation
+	warnings  *warnings
+	log       hclog.Logger
+	counts    *reportCounts
+	enabled   func() bool // the auto_report setting
 	wake      bell
 	automatic chan uplink.Report // on their way from the receive path to the disk
 
@@ -40,19 +49,21 @@ type reportQueue struct {
 	lastEno   pseudonym.Eno
 
 	mu     sync.Mutex
-	disk   *keystore.Queue
 	queued []int64
 	closed bool // another session may be reading the disk
 }
 
-func (q *reportQueue) open(disk *keystore.Queue) (err error) {
-	q.disk, q.wake = disk, newBell()
+type reportCounts struct{ sent, dropped atomic.Uint64 }
+
+func (q *reports) run(ctx context.Context) { together(ctx, q.sendAll, q.queueAutomatic) }
+
+func (q *reports) open() (err error) {
 	q.automatic, q.allowance = make(chan uplink.Report, 4*automaticBurst), map[pseudonym.Reason]*rate.Limiter{}
-	q.queued, err = disk.List()
+	q.queued, err = q.disk.List()
 	return err
 }
 
-func (q *reportQueue) add(r uplink.Report, limit int) error {
+func (q *reports) add(r uplink.Report, limit int) error {
 	record, err := r.MarshalBinary()
 	if err != nil {
 		return refuse(client.BadRequest, "%v", err)
@@ -69,19 +80,20 @@ func (q *reportQueue) add(r uplink.Report, limit int) error {
 	if err != nil {
 		return refuse(client.Failed, "cannot store the report: %v", err)
 	}
-	if q.queued = append(q.queued, n); len(q.queued) == 1 {
+	q.queued = append(q.queued, n)
+	if len(q.queued) == 1 {
 		q.wake.ring() // otherwise the sender is at work, or backing off
 	}
 	return nil
 }
 
-func (q *reportQueue) close() {
+func (q *reports) close() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.closed = true
 }
 
-func (q *reportQueue) oldest() (n int64, queued int) {
+func (q *reports) oldest() (n int64, queued int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if len(q.queued) == 0 {
@@ -91,13 +103,13 @@ func (q *reportQueue) oldest() (n int64, queued int) {
 }
 
 // postponeOldest keeps one report's fault from holding up the rest.
-func (q *reportQueue) postponeOldest() {
+func (q *reports) postponeOldest() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.queued = append(q.queued[1:], q.queued[0])
 }
 
-func (q *reportQueue) removeOldest() error {
+func (q *reports) removeOldest() error {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	n := q.queued[0]
@@ -113,7 +125,7 @@ func (d *Daemon) Report(r client.Report) error {
 	}
 	report := uplink.Report{Reason: strings.TrimSpace(r.Reason)}
 	switch {
-	case s.revoked.Load():
+	case s.revoked.known():
 		return refuse(client.Forbidden, "%v", uplink.ErrRevoked)
 	case report.Reason == "":
 		return refuse(client.BadRequest, "a report needs a reason")
@@ -145,12 +157,11 @@ func (d *Daemon) Report(r client.Report) error {
 	return s.reports.add(report, maxQueuedReports)
 }
 
-// reportAutomatically does not wait, so the receive path can call it.
-func (s *session) reportAutomatically(f *frame.Frame, reason pseudonym.Reason) {
-	q := &s.reports
+// automatically does not wait, so the receive path can call it.
+func (q *reports) automatically(f *frame.Frame, reason pseudonym.Reason) {
 	q.limiting.Lock()
 	defer q.limiting.Unlock()
-	if !s.settings.Load().AutoReport || s.revoked.Load() || f.Eno == q.lastEno {
+	if !q.enabled() || q.revoked.known() || f.Eno == q.lastEno {
 		return
 	}
 	q.lastEno = f.Eno
@@ -164,63 +175,63 @@ func (s *session) reportAutomatically(f *frame.Frame, reason pseudonym.Reason) {
 		default:
 		}
 	}
-	s.counts.reportsDropped.Add(1)
+	q.counts.dropped.Add(1)
 }
 
-func (s *session) queueAutomaticReports(ctx context.Context) {
+func (q *reports) queueAutomatic(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case r := <-s.reports.automatic:
-			if s.reports.add(r, maxQueuedAutomatic) != nil {
-				s.counts.reportsDropped.Add(1)
+		case r := <-q.automatic:
+			if q.add(r, maxQueuedAutomatic) != nil {
+				q.counts.dropped.Add(1)
 			}
 		}
 	}
 }
 
-func (s *session) sendReports(ctx context.Context) {
+func (q *reports) sendAll(ctx context.Context) {
 	var retry backoff
-	for wait := time.Duration(0); sleep(ctx, wait, s.reports.wake); {
-		n, queued := s.reports.oldest()
+	for wait := time.Duration(0); sleep(ctx, wait, q.wake); {
+		n, queued := q.oldest()
 		if queued == 0 {
 			wait = time.Hour
-		} else if err := s.sendReport(ctx, n); err != nil {
+		} else if err := q.send(ctx, n); err != nil {
 			wait = retry.after(err)
 		} else {
 			wait = 0
 			retry.reset()
-			s.warnings.set(s.log, "reports", "cannot remove a sent report", s.reports.removeOldest())
+			q.warnings.set("reports", "cannot remove a sent report", q.removeOldest())
 		}
 	}
 }
 
-// sendReport returns nil if the report is sent, or never can be.
-func (s *session) sendReport(ctx context.Context, n int64) error {
+// send returns nil if the report is sent, or never can be.
+func (q *reports) send(ctx context.Context, n int64) error {
 	var r uplink.Report
-	record, err := s.reports.disk.Read(n)
+	record, err := q.disk.Read(n)
 	if err != nil && !errors.Is(err, keystore.ErrDamaged) && !errors.Is(err, fs.ErrNotExist) {
-		s.warnings.set(s.log, "reports", "cannot read a report", err)
-		s.reports.postponeOldest()
+		q.warnings.set("reports", "cannot read a report", err)
+		q.postponeOldest()
 		return err
 	}
 	if err == nil {
 		err = r.UnmarshalBinary(record)
 	}
 	if err == nil {
-		switch err = s.link.Load().Report(ctx, r); {
+		switch err = q.uplink.client().Report(ctx, r); {
 		case err == nil:
-			s.counts.reportsSent.Add(1)
-			_ = s.exchanged(ctx, nil)
+			q.counts.sent.Add(1)
+			_ = q.uplink.exchanged(ctx, nil)
 			return nil
 		case errors.Is(err, uplink.ErrRateLimited):
 			return err
 		case !errors.Is(err, uplink.ErrBadRequest) && !errors.Is(err, uplink.ErrTooLarge):
-			return s.exchanged(ctx, err)
+			return q.uplink.exchanged(ctx, err)
 		}
 	}
-	s.log.Warn("dropping a report that can never be sent", "error", err)
-	s.counts.reportsDropped.Add(1)
+	q.log.Warn("dropping a report that can never be sent", "error", err)
+	q.counts.dropped.Add(1)
 	return nil
 }

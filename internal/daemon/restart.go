@@ -69,7 +69,7 @@ func (g *restartGuard) cover(s *session, now clock.Reading) {
 func (g *restartGuard) save(store *keystore.Store, s *session) error {
 	spent, covered := g.spent, !g.crashed
 	if s != nil {
-		if now, ok := s.now(); ok {
+		if now, ok := s.clock.usableNow(); ok {
 			g.cover(s, now)
 			covered = true
 		}

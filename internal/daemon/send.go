@@ -2,10 +2,14 @@ package daemon
 
 import (
 	"crypto/rand"
+	"sync"
+	"sync/atomic"
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/frame"
+	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/pseudonym"
+	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/wsmp"
 )
 
@@ -27,40 +31,81 @@ func (d *Daemon) Send(m client.Outgoing) (client.Sent, error) {
 	if s == nil {
 		return client.Sent{}, d.whyNoSession()
 	}
+	send := s.sender.broadcast
 	if m.Cluster != "" {
-		return s.sendToCluster(m)
+		send = s.clusters.send
 	}
-	if m.Payload == nil {
-		m.Payload = []byte{}
-	}
-	sent, err := s.transmit(psid, m.Priority, func(pseudonym.Tick, pseudonym.Nonce) ([]byte, error) { return m.Payload, nil })
+	sent, err := send(m)
 	if err == nil {
-		d.counts.sent.Add(1)
+		d.air.sent.Add(1)
 	}
 	return sent, err
 }
 
+// A transmitter is the radio's sending side. It outlives enrolments.
+type transmitter struct {
+	radio                     radio.Radio
+	pulse                     pulse
+	sent, controlSent, failed atomic.Uint64
+
+	mu        sync.Mutex // guards the radio's Send and Rotate, and the rest
+	buf       []byte
+	announced epoch
+}
+
+// A sender seals frames under one enrolment.
+type sender struct {
+	air      *transmitter
+	unit     *keystore.Unit
+	params   pseudonym.Params
+	keys     *keyring
+	clock    fleetClock
+	uplink   *contact
+	verifier *pseudonym.Verifier
+	events   *hub
+}
+
+func (s *sender) broadcast(m client.Outgoing) (client.Sent, error) {
+	if m.Payload == nil {
+		m.Payload = []byte{}
+	}
+	return s.transmit(wsmp.PSID(m.PSID), m.Priority, func(pseudonym.Tick, pseudonym.Nonce) ([]byte, error) { return m.Payload, nil })
+}
+
+// A bodyBuilder returns a control frame's body for its tick and nonce, or nil to send nothing.
+type bodyBuilder func(pseudonym.Tick, pseudonym.Nonce) []byte
+
+func (s *sender) sendControl(kind controlKind, build bodyBuilder) error {
+	sent, err := s.transmit(ControlPSID, 0, func(tick pseudonym.Tick, nonce pseudonym.Nonce) ([]byte, error) {
+		return controlPayload(kind, build(tick, nonce)), nil
+	})
+	if sent.FrameBytes > 0 {
+		s.air.controlSent.Add(1)
+	}
+	return err
+}
+
 // sealingKeys returns the current tick and its keys, or why there are none.
-func (s *session) sealingKeys() (*pseudonym.Keys, pseudonym.Tick, error) {
-	now, ok := s.now()
+func (s *sender) sealingKeys() (*pseudonym.Keys, pseudonym.Tick, error) {
+	now, ok := s.clock.usableNow()
 	if !ok {
 		return nil, 0, refuse(client.NotReady, "the clock is not synchronised: %s", s.clock.Status(s.params.Freshness).Advice)
 	}
 	tick := pseudonym.TickAt(now.Time)
 	keys, _ := s.keys.lookup(s.params.PeriodOf(tick))
 	if keys == nil {
-		return nil, 0, refuse(client.NotReady, "this unit has no credential for the current period; bring it in reach of the authority at %s", s.link.Load().Address())
+		return nil, 0, refuse(client.NotReady, "this unit has no credential for the current period; bring it in reach of the authority at %s", s.uplink.client().Address())
 	}
 	return keys, tick, nil
 }
 
 // transmit seals and sends the payload that build returns for the frame's tick
 // and nonce. If that is nil it sends nothing.
-func (s *session) transmit(psid wsmp.PSID, priority uint8, build func(pseudonym.Tick, pseudonym.Nonce) ([]byte, error)) (client.Sent, error) {
-	s.sending.Lock()
-	defer s.sending.Unlock()
-	s.sendPulse.beat()
-	defer s.sendPulse.beat()
+func (s *sender) transmit(psid wsmp.PSID, priority uint8, build func(pseudonym.Tick, pseudonym.Nonce) ([]byte, error)) (client.Sent, error) {
+	s.air.mu.Lock()
+	defer s.air.mu.Unlock()
+	s.air.pulse.beat()
+	defer s.air.pulse.beat()
 
 	keys, tick, err := s.sealingKeys()
 	if err != nil {
@@ -73,19 +118,19 @@ func (s *session) transmit(psid wsmp.PSID, priority uint8, build func(pseudonym.
 	if payload == nil || err != nil {
 		return client.Sent{}, err
 	}
-	link := s.radio.Status()
+	link := s.air.radio.Status()
 	if limit := frame.MaxPayload(s.params, psid, link.MaxWSM); len(payload) > limit && link.Up {
 		return client.Sent{}, refuse(client.TooLarge, "the payload is %d bytes, and the limit is %d: the %s radio carries %d, and the %s profile adds %d to the headers; send less",
 			len(payload), max(limit, 0), link.Kind, link.MaxWSM, s.params.Profile, s.params.Overhead())
 	}
-	wsm, eno, err := frame.Seal(s.sendBuf[:0], keys, psid, payload, tick, nonce)
+	wsm, eno, err := frame.Seal(s.air.buf[:0], keys, psid, payload, tick, nonce)
 	if err != nil {
 		return client.Sent{}, refuse(client.TooLarge, "%v", err)
 	}
-	s.sendBuf = wsm
+	s.air.buf = wsm
 	s.verifier.Sent(tick, eno)
-	if err := s.radio.Send(wsm, priority); err != nil {
-		s.counts.sendErrors.Add(1)
+	if err := s.air.radio.Send(wsm, priority); err != nil {
+		s.air.failed.Add(1)
 		if link.Up {
 			return client.Sent{}, refuse(client.Busy, "the radio did not take the frame: %v", err)
 		}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/v2vauth/obud/clock"
@@ -13,29 +12,31 @@ import (
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-// revokedNote exists once the unit knows that it is revoked.
-const revokedNote = "revoked"
-
 // minSuspend is the least gap between two of keepKeys's looks that is taken for a suspend.
 const minSuspend = 10 * time.Second
 
-// A session is the daemon's state under one enrolment.
+// A session is the parts that serve one enrolment, and their wiring. No part sees
+// the session or the Daemon.
+//
+// Locks are taken in this order, and any may be skipped: Daemon.changing,
+// Daemon.receiving, clusterFollower.turn, clusterFiles.mu, transmitter.mu,
+// clusters.mu, blacklist.mu, keyring.mu, entryList.mu. Every other lock is taken last.
 type session struct {
-	*Daemon
 	unit     *keystore.Unit
 	params   pseudonym.Params
-	keys     *keyring
+	clock    fleetClock
+	warnings *warnings
+	revoked  *revocation
+	uplink   *contact
 	verifier *pseudonym.Verifier
-	revoked  atomic.Bool
 
-	link      atomic.Pointer[uplink.Client]
-	contact   contact
-	renewal   bell
-	blacklist blacklistStore
-	relay     relay
-	reports   reportQueue
-	clusters  clusters
-	warnings  warnings
+	keys      *keyring
+	renewal   *renewal
+	sender    *sender
+	blacklist *blacklist
+	relay     *relay
+	reports   *reports
+	clusters  *clusters
 
 	keeperPulse pulse
 	cancel      context.CancelFunc
@@ -43,55 +44,54 @@ type session struct {
 }
 
 func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
-	s := &session{Daemon: d, unit: unit, params: unit.Identity.Params(), renewal: newBell(), relay: newRelay()}
 	if unit.Damage != nil {
 		d.log.Warn("one copy of the enrolment was unreadable; using the other", "error", unit.Damage)
 	}
-	var err error
-	if s.keys, err = newKeyring(unit, s.lostCredential); err != nil {
-		return nil, err
-	}
-	s.verifier = pseudonym.NewVerifier(s.params, s.keys.lookup)
-	s.setClockFloor()
-	s.loadRevoked()
-	if err := s.loadBlacklist(); err != nil {
-		return nil, err
-	}
-	if err := s.reports.open(unit.Reports); err != nil {
-		return nil, err
-	}
-	s.loadClusters()
-	return s, s.connect(d.settings.Load().Authority)
-}
-
-// connect replaces the link to the authority. Calls in progress fail, and their
-// loops try again.
-func (s *session) connect(addresses []string) error {
-	if len(addresses) == 0 {
-		addresses = s.unit.Addresses
-	}
-	c, err := uplink.NewClient(uplink.Config{Addresses: addresses, Authority: s.unit.Identity.Authority(), Key: s.unit.Key, Dial: s.dial})
+	params := unit.Identity.Params()
+	now, warn, revoked, list := fleetClock{d.clock, params}, &warnings{log: d.log}, &revocation{unit: unit, log: d.log}, newEntryList(params)
+	authority := &contact{clock: d.clock, log: d.log, revoked: revoked,
+		config: uplink.Config{Addresses: unit.Addresses, Authority: unit.Identity.Authority(), Key: unit.Key, Dial: d.dial}}
+	renew := authority.newBell()
+	keys, err := newKeyring(unit, list, func(err error) {
+		warn.set("damage", "a credential is unreadable, and will be fetched again", err)
+		renew.ring()
+	})
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if old := s.link.Swap(c); old != nil {
-		old.Close()
-		s.wakeUplink()
+
+	s := &session{unit: unit, params: params, clock: now, warnings: warn, revoked: revoked, uplink: authority, keys: keys,
+		verifier: pseudonym.NewVerifier(params, keys.lookup)}
+	s.renewal = &renewal{store: d.store, unit: unit, params: params, keys: keys, clock: now, uplink: authority, revoked: revoked,
+		warnings: warn, log: d.log, wake: renew}
+	s.sender = &sender{air: &d.air, unit: unit, params: params, keys: keys, clock: now, uplink: authority, verifier: s.verifier, events: &d.listeners}
+	s.blacklist = &blacklist{disk: unit.Blacklist, params: params, list: list, keys: keys, uplink: authority, revoked: revoked,
+		warnings: warn, wake: authority.newBell()}
+	s.reports = &reports{disk: unit.Reports, uplink: authority, revoked: revoked, warnings: warn, log: d.log, counts: &d.counts.reports,
+		enabled: func() bool { return d.settings.Load().AutoReport }, wake: authority.newBell()}
+	s.relay = &relay{list: list, params: params, authority: unit.Identity.Authority(), clock: now, revoked: revoked, counts: &d.counts.relay,
+		budget: func() int { return d.settings.Load().RelayBudget }, send: s.sender.sendControl, learn: s.blacklist.learn,
+		report: s.reports.automatically, wake: list.grown, heard: make(chan heardEntry, relayQueue), aired: map[pseudonym.EntryID]time.Duration{}}
+	s.clusters = &clusters{unit: unit, params: params, keys: keys, clock: now, uplink: authority, sender: s.sender, events: &d.listeners,
+		warnings: warn, log: d.log, wake: authority.newBell()}
+
+	keys.setClockFloor(d.clock)
+	revoked.load()
+	if err := errors.Join(s.blacklist.load(), s.reports.open()); err != nil {
+		return nil, err
 	}
-	return nil
+	s.clusters.load()
+	return s, authority.connect(d.settings.Load().Authority)
 }
 
 func (s *session) start(ctx context.Context) {
 	ctx, s.cancel = context.WithCancel(ctx)
-	for _, loop := range []func(context.Context){
-		s.keepKeys, s.keepProvisioned, s.followBlacklist, s.sendReports, s.queueAutomaticReports, s.relayBlacklist, s.hearRelays,
-		s.runClusters, s.followClusters, s.keepClustersSaved,
-	} {
-		s.loops.Go(func() { loop(ctx) })
-	}
+	s.loops.Go(func() {
+		together(ctx, s.keepKeys, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run)
+	})
 }
 
-// stop ends the loops and the link. A nil session is stopped already.
+// stop ends the loops and the uplink. A nil session is stopped already.
 func (s *session) stop() {
 	if s == nil {
 		return
@@ -99,14 +99,8 @@ func (s *session) stop() {
 	if s.cancel != nil {
 		s.cancel()
 	}
-	s.link.Load().Close()
+	s.uplink.client().Close()
 	s.loops.Wait()
-}
-
-// now returns the time, if it is good enough to seal and verify with.
-func (s *session) now() (clock.Reading, bool) {
-	now := s.clock.Now()
-	return now, now.Fits(s.params.Freshness)
 }
 
 // keepKeys readies each period's keys before they are needed, announces each new
@@ -120,65 +114,41 @@ func (s *session) keepKeys(ctx context.Context) {
 		wait = time.Second
 		boot := s.clock.Boot()
 		if boot-looked >= minSuspend {
-			s.renewal.ring() // its timer stood still while the clock's bound grew and credentials ran out
+			s.renewal.wake.ring() // timers stop in a suspend, but the clock's error grows and credentials expire
 		}
 		looked = boot
-		if now, ok := s.now(); ok {
+		if now, ok := s.clock.usableNow(); ok {
 			tick := pseudonym.TickAt(now.Time)
 			s.keys.advance(tick)
-			s.announceWhileSilent()
+			s.sender.announceWhileSilent()
 			wait = min(wait, s.params.PeriodStart(s.params.PeriodOf(tick)+1).Time().Sub(now.Time))
 		}
-		if first, _, ok := s.vouchedPeriods(); ok && first != erased {
+		if first, _, ok := s.clock.vouchedPeriods(); ok && first != erased {
 			erased = first
-			s.warnings.set(s.log, "erase", "cannot erase spent credentials", s.keys.eraseBefore(first))
-			s.setClockFloor()
-			s.expireBlacklist(first)
+			s.warnings.set("erase", "cannot erase spent credentials", s.keys.eraseBefore(first))
+			s.keys.setClockFloor(s.clock.Clock)
+			s.blacklist.expire(first)
 		}
 		s.keeperPulse.beat()
 	}
 }
 
+// A fleetClock is the V2V clock as one fleet's parameters judge it.
+type fleetClock struct {
+	*clock.Clock
+	params pseudonym.Params
+}
+
+// usableNow returns the time, if it is good enough to seal and verify with.
+func (c fleetClock) usableNow() (clock.Reading, bool) {
+	now := c.Now()
+	return now, now.Fits(c.params.Freshness)
+}
+
 // vouchedPeriods returns the live periods by the authority's time alone, so that
 // no other source can make the daemon destroy anything.
-func (s *session) vouchedPeriods() (first, last pseudonym.Period, ok bool) {
-	vouched, ok := s.clock.Vouched()
-	first, last = s.params.Live(pseudonym.TickAt(vouched))
+func (c fleetClock) vouchedPeriods() (first, last pseudonym.Period, ok bool) {
+	vouched, ok := c.Vouched()
+	first, last = c.params.Live(pseudonym.TickAt(vouched))
 	return first, last, ok
-}
-
-func (s *session) setClockFloor() {
-	if oldest, ok := s.keys.oldest(); ok {
-		s.clock.SetFloor(s.params.PeriodStart(oldest - 1).Time())
-	}
-}
-
-func (s *session) lostCredential(err error) {
-	s.warnings.set(s.log, "damage", "a credential is unreadable, and will be fetched again", err)
-	s.renewal.ring()
-}
-
-func (s *session) loadRevoked() {
-	note, err := s.unit.Note(revokedNote)
-	if err != nil {
-		s.log.Warn("the note of a revocation is unreadable; the authority will say again", "error", err)
-	}
-	if errors.Is(err, keystore.ErrDamaged) {
-		_ = s.unit.SetNote(revokedNote, nil) // if it stays, the next start names it
-	}
-	s.revoked.Store(note != nil)
-}
-
-func (s *session) setRevoked(revoked bool) {
-	if s.revoked.Swap(revoked) == revoked {
-		return
-	}
-	var note []byte
-	if revoked {
-		s.log.Error(uplink.ErrRevoked.Error())
-		note = []byte{1}
-	}
-	if err := s.unit.SetNote(revokedNote, note); err != nil {
-		s.log.Warn("cannot record whether the unit is revoked", "error", err)
-	}
 }

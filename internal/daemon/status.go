@@ -13,10 +13,9 @@ import (
 )
 
 type counters struct {
-	sent, controlSent, sendErrors atomic.Uint64
-	received, delivered, control  atomic.Uint64
-	relayed, learned, rejected    atomic.Uint64
-	reportsSent, reportsDropped   atomic.Uint64
+	received, delivered, control atomic.Uint64
+	relay                        relayCounts
+	reports                      reportCounts
 
 	dropped map[pseudonym.Reason]*atomic.Uint64 // its keys never change
 }
@@ -38,10 +37,10 @@ func (d *Daemon) Status() client.Status {
 			Kind: link.Kind, Up: link.Up, Problem: link.Problem, Warnings: link.Warnings, Overruns: link.Overruns,
 			Confirms: link.Confirms, Confirmed: link.Confirmed, Failed: link.Failed,
 		},
-		Blacklist: client.BlacklistStatus{Relayed: c.relayed.Load(), Learned: c.learned.Load(), Rejected: c.rejected.Load()},
-		Reports:   client.ReportsStatus{Sent: c.reportsSent.Load(), Dropped: c.reportsDropped.Load()},
+		Blacklist: client.BlacklistStatus{Relayed: c.relay.relayed.Load(), Learned: c.relay.learned.Load(), Rejected: c.relay.rejected.Load()},
+		Reports:   client.ReportsStatus{Sent: c.reports.sent.Load(), Dropped: c.reports.dropped.Load()},
 		Traffic: client.Traffic{
-			Sent: c.sent.Load(), ControlSent: c.controlSent.Load(), SendErrors: c.sendErrors.Load(),
+			Sent: d.air.sent.Load(), ControlSent: d.air.controlSent.Load(), SendErrors: d.air.failed.Load(),
 			Received: c.received.Load(), Delivered: c.delivered.Load(), Control: c.control.Load(),
 			Dropped: map[string]uint64{}, Listeners: d.listeners.count(), Lost: d.listeners.lost.Load(),
 		},
@@ -59,8 +58,8 @@ func (d *Daemon) Status() client.Status {
 	status.Vehicle, status.Generation, status.Profile = s.unit.Name, s.unit.Generation, s.params.Profile.String()
 	status.MaxPayload = max(0, frame.MaxPayload(s.params, wsmp.MaxPSID, link.MaxWSM))
 	status.Clock = d.clock.Status(s.params.Freshness)
-	status.Credentials, status.Authority = s.credentialsStatus(), s.authorityStatus()
-	status.Blacklist.Entries = s.blacklistLen()
+	status.Credentials, status.Authority = s.renewal.status(), s.uplink.status()
+	status.Blacklist.Entries = len(s.blacklist.list.all())
 	_, status.Reports.Queued = s.reports.oldest()
 	status.Clusters = d.Memberships()
 	s.judge(&status)
@@ -69,11 +68,11 @@ func (d *Daemon) Status() client.Status {
 
 // judge sets the state, its problem and the warnings.
 func (s *session) judge(status *client.Status) {
-	_, _, cannotSeal := s.sealingKeys()
+	_, _, cannotSeal := s.sender.sealingKeys()
 	switch {
-	case s.revoked.Load() || s.keys.listed():
+	case s.revoked.known() || s.keys.listed():
 		status.State, status.Problem = client.Revoked,
-			"this vehicle is revoked, and others drop its frames; get a new token with `aad vehicle rejoin`, then run `obud enroll TOKEN`"
+			"this vehicle is revoked, and others drop its frames; get a new enrolment token with `aad vehicle rejoin`, then run `obud enroll TOKEN`"
 	case cannotSeal != nil && !status.Clock.Usable:
 		status.State, status.Problem = client.Unsynchronised, cannotSeal.Error()
 	case cannotSeal != nil:
@@ -92,16 +91,4 @@ func (s *session) judge(status *client.Status) {
 		status.Warnings = append(status.Warnings,
 			fmt.Sprintf("the credentials run out in %v; bring the unit in reach of the authority", left.Round(time.Second)))
 	}
-}
-
-func (s *session) credentialsStatus() client.CredentialsStatus {
-	status := client.CredentialsStatus{Periods: s.keys.count()}
-	from, ok := s.keys.oldest()
-	if now, usable := s.now(); usable {
-		from = s.params.PeriodOf(pseudonym.TickAt(now.Time))
-	}
-	if end, _ := s.keys.gap(from, from+pseudonym.Period(status.Periods)); ok && end > from {
-		status.Until = s.params.PeriodStart(end).Time()
-	}
-	return status
 }

@@ -5,9 +5,13 @@ import (
 	"errors"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
+
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
@@ -38,60 +42,91 @@ func (b *backoff) after(err error) time.Duration {
 	return uplink.RetryAfter(err) + jitter(b.last)
 }
 
-// contact is how the last exchange with the authority went.
+// A contact is the uplink that the parts share, and how its last exchange went.
 type contact struct {
-	mu     sync.Mutex
-	status client.AuthorityStatus
-	away   bool          // it was unreachable
-	since  time.Duration // when it became so, on the boot clock
+	config  uplink.Config // with the enrolment token's addresses
+	clock   *clock.Clock
+	log     hclog.Logger
+	revoked *revocation
+	bells   []bell
+	current atomic.Pointer[uplink.Client]
+
+	mu    sync.Mutex
+	last  client.AuthorityStatus
+	away  bool          // the authority was unreachable
+	since time.Duration // when it became so, on the boot clock
+}
+
+func (c *contact) client() *uplink.Client { return c.current.Load() }
+
+// newBell returns a bell that rings when the authority comes back in reach. It is
+// called only before the loops start.
+func (c *contact) newBell() bell {
+	c.bells = append(c.bells, newBell())
+	return c.bells[len(c.bells)-1]
+}
+
+// connect replaces the client. Calls in progress fail, and their loops try again.
+func (c *contact) connect(addresses []string) error {
+	config := c.config
+	if len(addresses) > 0 {
+		config.Addresses = addresses
+	}
+	next, err := uplink.NewClient(config)
+	if err != nil {
+		return err
+	}
+	if old := c.current.Swap(next); old != nil {
+		old.Close()
+		c.wake()
+	}
+	return nil
 }
 
 // exchanged records the outcome of a call to the authority, and returns err.
-func (s *session) exchanged(ctx context.Context, err error) error {
+func (c *contact) exchanged(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	away, now := errors.Is(err, uplink.ErrUnreachable), s.clock.Boot()
-	c := &s.contact
+	away, now := errors.Is(err, uplink.ErrUnreachable), c.clock.Boot()
 	c.mu.Lock()
 	if !c.away {
 		c.since = now
 	}
-	was, outage := c.status, now-c.since
-	c.away, c.status.Connected, c.status.Error = away, err == nil, ""
+	was, outage := c.last, now-c.since
+	c.away, c.last.Connected, c.last.Error = away, err == nil, ""
 	if err == nil {
-		c.status.LastContact = s.clock.Now().Time
+		c.last.LastContact = c.clock.Now().Time
 	} else {
-		c.status.Error = err.Error()
+		c.last.Error = err.Error()
 	}
 	c.mu.Unlock()
 
 	switch {
 	case errors.Is(err, uplink.ErrRevoked):
-		s.setRevoked(true)
+		c.revoked.set(true)
 	case err == nil && !was.Connected:
-		s.log.Info("connected to the authority", "address", s.link.Load().Address())
+		c.log.Info("connected to the authority", "address", c.client().Address())
 	case err != nil && was.Error == "":
-		s.log.Warn("no service from the authority; carrying on, and trying again", "error", err)
+		c.log.Warn("no service from the authority; carrying on, and trying again", "error", err)
 	}
 	if err == nil && outage >= minOutage {
-		s.wakeUplink()
+		c.wake()
 	}
 	return err
 }
 
-// wakeUplink cuts short the back-off of every loop that talks to the authority.
-func (s *session) wakeUplink() {
-	s.renewal.ring()
-	s.blacklist.wake.ring()
-	s.reports.wake.ring()
-	s.clusters.uplink.ring()
+// wake cuts short the back-off of every loop that talks to the authority.
+func (c *contact) wake() {
+	for _, b := range c.bells {
+		b.ring()
+	}
 }
 
-func (s *session) authorityStatus() client.AuthorityStatus {
-	s.contact.mu.Lock()
-	defer s.contact.mu.Unlock()
-	status := s.contact.status
-	status.Address = s.link.Load().Address()
+func (c *contact) status() client.AuthorityStatus {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	status := c.last
+	status.Address = c.client().Address()
 	return status
 }

@@ -11,12 +11,13 @@ import (
 // warnings are the standing faults of the background loops, one per topic. Each
 // is logged when it begins, and shown in the status until it ends.
 type warnings struct {
+	log     hclog.Logger
 	mu      sync.Mutex
 	byTopic map[string]string
 }
 
 // set raises a topic's warning, or clears it if err is nil.
-func (w *warnings) set(log hclog.Logger, topic, what string, err error) {
+func (w *warnings) set(topic, what string, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if err == nil {
@@ -28,7 +29,7 @@ func (w *warnings) set(log hclog.Logger, topic, what string, err error) {
 	}
 	text := what + ": " + err.Error()
 	if w.byTopic[topic] != text {
-		log.Warn(what, "error", err)
+		w.log.Warn(what, "error", err)
 	}
 	w.byTopic[topic] = text
 }

@@ -144,7 +144,7 @@ func TestAnEnrolmentThatCannotBeStoredLeavesTheOldOneRunning(t *testing.T) {
 		r.ok(os.Mkdir(path, 0o700))
 		request := client.EnrollRequest{Token: ticket.Token.Encode(), Replace: true}
 		_, err = a.Daemon.Enroll(r.t.Context(), request, nil)
-		r.refused(err, client.Failed, path, "same token")
+		r.refused(err, client.Failed, path, "same enrolment token")
 		r.pass(2 * r.Params.Window)
 		r.expect("delivered", a, b)
 
@@ -169,7 +169,7 @@ func TestAnEnrolmentThatCannotBeReadBackShowsInStatus(t *testing.T) {
 		r.ok(os.WriteFile(path, nil, 0o600))
 		request := client.EnrollRequest{Token: ticket.Token.Encode(), Replace: true}
 		_, err = a.Daemon.Enroll(r.t.Context(), request, nil)
-		r.refused(err, client.Failed, path, "same token")
+		r.refused(err, client.Failed, path, "same enrolment token")
 		if s := r.status(a); s.State != client.NotEnrolled || !strings.Contains(s.Problem, path) {
 			r.t.Fatalf("with the old keys erased, the state is %s: %q", s.State, s.Problem)
 		}

@@ -1,0 +1,62 @@
+package daemon
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/v2vauth/obud/pseudonym"
+)
+
+// An entryList is the blacklist in memory. The keyring indexes it and the relay airs it.
+type entryList struct {
+	grown bell
+
+	mu      sync.Mutex
+	set     *pseudonym.Blacklist
+	ordered []*pseudonym.Entry // as learned; only appended to, or replaced
+}
+
+func newEntryList(p pseudonym.Params) *entryList {
+	return &entryList{grown: newBell(), set: pseudonym.NewBlacklist(p)}
+}
+
+// add returns the entries that are new, and an error if any did not fit.
+func (l *entryList) add(entries []*pseudonym.Entry) (added []*pseudonym.Entry, full error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, e := range entries {
+		if isNew, err := l.set.Add(e); isNew {
+			added, l.ordered = append(added, e), append(l.ordered, e)
+			l.grown.ring()
+		} else if err != nil {
+			full = err
+		}
+	}
+	return added, full
+}
+
+func (l *entryList) expire(before pseudonym.Period) (expired int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.ordered = slices.DeleteFunc(slices.Clone(l.ordered), func(e *pseudonym.Entry) bool { return e.Last() < before })
+	return l.set.Expire(before)
+}
+
+// all returns the entries, oldest first. The caller must not change them.
+func (l *entryList) all() []*pseudonym.Entry {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.ordered
+}
+
+func (l *entryList) has(id pseudonym.EntryID) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.set.Has(id)
+}
+
+func (l *entryList) index(n pseudonym.Period) *pseudonym.Index {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.set.Index(n)
+}
