@@ -15,8 +15,8 @@ import (
 const (
 	defaultGPSD = "127.0.0.1:2947"
 
-	// A receiver names an instant only after it has passed, and one that
-	// reports every second has to start before the next.
+	// A receiver reports each second after it has begun and before the next one,
+	// so its report is from 0 to 1 s late.
 	defaultDelay = time.Second
 	leastDelay   = 10 * time.Millisecond
 	mostDelay    = 10 * time.Second

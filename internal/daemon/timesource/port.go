@@ -1,13 +1,17 @@
 package timesource
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"maps"
 	"os"
 	"slices"
+	"time"
 
+	"github.com/tarm/serial"
 	"golang.org/x/sys/unix"
 
 	"github.com/v2vauth/obud/internal/text"
@@ -28,67 +32,52 @@ func checkBaud(baud int) error {
 	return nil
 }
 
-// A port is a serial device in Go's poller, so that deadlines work and Close
-// ends a pending Read. Calling Fd would undo that.
-type port struct {
-	*os.File
-}
+// readTimeout is the longest that a read of a silent port takes. Closing the port
+// does not end a read, so the reader must look for cancellation between reads.
+const readTimeout = 200 * time.Millisecond
 
-// openPort leaves the speed as it is if baud is 0.
-func openPort(path string, baud int) (port, error) {
+// openPort sets raw 8N1, and drops what is queued, whose age is unknown. It leaves
+// the speed as it is if baud is 0. A read that times out returns io.EOF.
+func openPort(path string, baud int) (io.ReadCloser, error) {
 	if err := errors.Join(checkBaud(baud), checkDevice(path)); err != nil {
-		return port{}, err
+		return nil, err
 	}
 	f, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOCTTY|unix.O_NONBLOCK, 0)
 	if err != nil {
-		return port{}, deviceError(path, err)
+		return nil, deviceError(path, err)
 	}
-	p := port{f}
-	if err := p.configure(baud); err != nil {
+	p, err := configure(f, baud)
+	if p != f || err != nil {
 		f.Close()
-		return port{}, deviceError(path, err)
+	}
+	if err != nil {
+		return nil, deviceError(path, err)
 	}
 	return p, nil
 }
 
-// configure sets raw 8N1 and drops what is queued, whose age is unknown.
-func (p port) configure(baud int) error {
-	conn, err := p.SyscallConn()
-	if err != nil {
-		return err
-	}
-	if failed := conn.Control(func(fd uintptr) { err = makeRaw(int(fd), baud) }); failed != nil {
-		return failed
-	}
-	return err
-}
-
-func makeRaw(fd, baud int) error {
+// configure opens f's device again with package serial. That needs write
+// permission and a speed, so without them it sets up and returns f itself.
+func configure(f *os.File, baud int) (io.ReadCloser, error) {
+	fd := int(f.Fd())
 	t, err := unix.IoctlGetTermios(fd, unix.TCGETS)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	speed := t.Cflag & unix.CBAUD
-	if baud != 0 {
-		speed = speeds[baud]
+	defer unix.IoctlSetInt(fd, unix.TCFLSH, unix.TCIFLUSH) //nolint:errcheck // a port that has gone fails its first read
+	code := cmp.Or(speeds[baud], t.Cflag&unix.CBAUD)
+	for speed := range speeds {
+		if speeds[speed] != code {
+			continue
+		}
+		p, err := serial.OpenPort(&serial.Config{Name: f.Name(), Baud: speed, ReadTimeout: readTimeout})
+		if !errors.Is(err, fs.ErrPermission) {
+			return p, err
+		}
 	}
-	t.Iflag, t.Oflag, t.Lflag = unix.IGNBRK, 0, 0
-	t.Cflag = speed | unix.CS8 | unix.CREAD | unix.CLOCAL
-	t.Cc[unix.VMIN], t.Cc[unix.VTIME] = 1, 0
-	if err := unix.IoctlSetTermios(fd, unix.TCSETS, t); err != nil {
-		return err
-	}
-	return unix.IoctlSetInt(fd, unix.TCFLSH, unix.TCIFLUSH)
-}
-
-// replaced reports whether the path has stopped naming the open device.
-func (p port) replaced() bool {
-	open, err := p.Stat()
-	if err != nil {
-		return true
-	}
-	named, err := os.Stat(p.Name())
-	return err != nil || !os.SameFile(open, named)
+	*t = unix.Termios{Iflag: unix.IGNPAR, Cflag: code | unix.CS8 | unix.CREAD | unix.CLOCAL}
+	t.Cc[unix.VTIME] = uint8(readTimeout / (100 * time.Millisecond))
+	return f, errors.Join(unix.IoctlSetTermios(fd, unix.TCSETS, t), unix.SetNonblock(fd, false))
 }
 
 // checkDevice does not open the device.

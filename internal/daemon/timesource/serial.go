@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"time"
 
@@ -23,8 +24,8 @@ func (g *GNSS) watch(ctx context.Context, r *reporter) error {
 	}
 	rx := receiver{path: g.Device, baud: g.Baud, silence: r.silence, stamp: r.clock.Boot, trouble: r.fault}
 	return rx.read(ctx, func(reading nmea.Reading) error {
-		// The clock has better evidence of a rollover than the stream's own
-		// past, which would make one wrong date in the future last for ever.
+		// Leave week rollovers to the clock. If the decoder judged them, one wrong
+		// date in the future would make every right one look rolled over.
 		rx.decoder.Latest = time.Time{}
 		if reading.Trusted {
 			r.named(reading.Time, reading.Arrived, delay)
@@ -35,7 +36,7 @@ func (g *GNSS) watch(ctx context.Context, r *reporter) error {
 	})
 }
 
-// A receiver reads NMEA from one opening of a serial port.
+// A receiver reads NMEA from a serial port.
 type receiver struct {
 	path    string
 	baud    int // 0 finds the speed
@@ -44,57 +45,55 @@ type receiver struct {
 	trouble func(error) // told after each silence that passes with no time
 
 	decoder nmea.Decoder
-	tried   int // speeds
 }
+
+// errWrongSpeed ends one opening of the port, so that another speed is tried.
+var errWrongSpeed = errors.New("no NMEA at this speed")
 
 // read runs until the device goes away, each fails or ctx ends.
 func (rx *receiver) read(ctx context.Context, each func(nmea.Reading) error) error {
-	p, err := openPort(rx.path, rx.baud)
-	if err != nil {
-		return err
-	}
-	defer p.Close()
-	defer context.AfterFunc(ctx, func() { p.Close() })()
-	for {
-		err := rx.readFor(p, each)
-		if ctx.Err() != nil {
-			return ctx.Err()
-		}
+	for baud, tried := rx.baud, 0; ; baud, tried = likelySpeeds[tried%len(likelySpeeds)], tried+1 {
+		opened, _ := os.Stat(rx.path) // openPort explains a failure
+		p, err := openPort(rx.path, baud)
 		if err != nil {
+			return err
+		}
+		for err == nil {
+			err = rx.readFor(ctx, p, opened, each)
+		}
+		p.Close()
+		if !errors.Is(err, errWrongSpeed) {
 			return err
 		}
 	}
 }
 
 // readFor reads for the length of one silence, and acts if that gave no time.
-func (rx *receiver) readFor(p port, each func(nmea.Reading) error) error {
+func (rx *receiver) readFor(ctx context.Context, p io.Reader, opened os.FileInfo, each func(nmea.Reading) error) error {
 	path := text.Safe(rx.path)
 	gone := fmt.Errorf("%s has gone away; check the receiver's cable", path)
-	if err := p.SetReadDeadline(time.Now().Add(rx.silence)); err != nil {
-		return deviceError(rx.path, err)
-	}
 	var buf [1024]byte
 	var heard, timed bool
 	sentences := rx.decoder.Counts().Sentences
-	for {
+	for start := time.Now(); time.Since(start) < rx.silence; {
+		asked := time.Now()
 		n, err := p.Read(buf[:])
-		if errors.Is(err, os.ErrDeadlineExceeded) {
-			break
+		if ctx.Err() != nil {
+			return ctx.Err()
 		}
-		if err != nil {
+		// A silent port gives EOF after readTimeout, and an unplugged one at once.
+		if err != nil && (!errors.Is(err, io.EOF) || time.Since(asked) < readTimeout/2) {
 			return gone
 		}
-		heard = true
-		for _, reading := range rx.decoder.Feed(buf[:n], rx.stamp()) {
-			timed = true
-			if err := each(reading); err != nil {
-				return err
-			}
+		readings := rx.decoder.Feed(buf[:n], rx.stamp())
+		heard, timed = heard || n > 0, timed || len(readings) > 0
+		if err := deliver(readings, each); err != nil {
+			return err
 		}
 	}
-	switch {
+	switch named, err := os.Stat(rx.path); {
 	case timed:
-	case p.replaced():
+	case err != nil || !os.SameFile(opened, named):
 		return gone
 	case !heard:
 		rx.trouble(fmt.Errorf("%s is silent; check the receiver's power and wiring, and that no other program reads the port", path))
@@ -104,10 +103,7 @@ func (rx *receiver) readFor(p port, each func(nmea.Reading) error) error {
 		rx.trouble(fmt.Errorf("%s sends no NMEA at %d baud; leave the speed out to have it found, or switch the receiver to NMEA", path, rx.baud))
 	default:
 		rx.trouble(fmt.Errorf("%s sends no NMEA at this speed, so others are being tried; if none works, switch the receiver to NMEA or use gpsd", path))
-		rx.tried++
-		if err := p.configure(likelySpeeds[(rx.tried-1)%len(likelySpeeds)]); err != nil {
-			return deviceError(rx.path, err)
-		}
+		return errWrongSpeed
 	}
 	return nil
 }

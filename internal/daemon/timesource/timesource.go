@@ -80,12 +80,10 @@ func keep(ctx context.Context, s source, clk *clock.Clock, log hclog.Logger, p p
 
 // sleep returns false if ctx ends first.
 func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
 	select {
 	case <-ctx.Done():
 		return false
-	case <-timer.C:
+	case <-time.After(d):
 		return true
 	}
 }
@@ -111,7 +109,7 @@ func (c *Config) Check(ctx context.Context) []Finding {
 	return findings
 }
 
-// A reporter passes one source's news to the clock, and its changes to the log.
+// A reporter passes one source's samples and faults to the clock, and logs changes of state.
 type reporter struct {
 	pace
 	clock  *clock.Clock
@@ -121,7 +119,7 @@ type reporter struct {
 	logged string
 }
 
-// named reports an instant that a receiver named at most delay before arrived.
+// named reports a time t whose report arrived, at that boot time, up to delay after t.
 func (r *reporter) named(t time.Time, arrived, delay time.Duration) {
 	r.sample(t.Add(delay/2), delay/2, arrived)
 }
