@@ -66,7 +66,8 @@ func byEtherType(f *Frame, etherType int, b []byte) bool {
 			etherType, b = be16(b[2:]), b[4:]
 		case etherType <= maxLength:
 			// SNAP, or the bare EtherType that 802.11p radios send.
-			if b = bytes.TrimPrefix(b, []byte{0xAA, 0xAA, 0x03, 0, 0, 0}); len(b) < 2 || be16(b) <= maxLength {
+			b = bytes.TrimPrefix(b, []byte{0xAA, 0xAA, 0x03, 0, 0, 0})
+			if len(b) < 2 || be16(b) <= maxLength {
 				return false
 			}
 			etherType, b = be16(b), b[2:]
@@ -75,8 +76,6 @@ func byEtherType(f *Frame, etherType int, b []byte) bool {
 		}
 	}
 }
-
-func inLLC(f *Frame, b []byte) bool { return byEtherType(f, 0, b) }
 
 func inSLL(f *Frame, b []byte) bool {
 	return len(b) >= 16 && inCooked(f, be16(b[2:]), be16(b[14:]), b[6:6+min(be16(b[4:]), 8)], b[16:])
@@ -106,33 +105,10 @@ func inRadiotap(f *Frame, b []byte) bool {
 	return ok && in80211(f, r.Frame, r.Padded)
 }
 
-// in80211 takes more than dot11.WSM does: a capture shows frames to any address.
+// in80211 takes frames to any address, unlike dot11.WSM.
 func in80211(f *Frame, b []byte, padded bool) bool {
-	const (
-		plainData, qosData          = 0x08, 0x88
-		fourAddresses               = 0x03
-		moreFragments               = 0x04
-		protected, hasHTControl     = 0x40, 0x80
-		fragmentNumber, isAggregate = 0x0F, 0x80
-	)
-	if len(b) < 24 || b[0] != plainData && b[0] != qosData || b[1]&protected != 0 || b[22]&fragmentNumber != 0 {
-		return false
-	}
-	size := 24
-	if b[1]&fourAddresses == fourAddresses {
-		size += 6
-	}
-	if b[0] == qosData {
-		if len(b) <= size || b[size]&isAggregate != 0 {
-			return false
-		}
-		if size += 2; b[1]&hasHTControl != 0 {
-			size += 4
-		}
-	}
-	if padded {
-		size = (size + 3) &^ 3
-	}
-	f.Source, f.Partial = b[10:16], f.Partial || b[1]&moreFragments != 0
-	return len(b) >= size && inLLC(f, b[size:])
+	const llcFollows = 0 // as an 802.3 length
+	d, ok := dot11.ParseData(b, padded)
+	f.Source, f.Partial = d.From, f.Partial || d.Fragment
+	return ok && byEtherType(f, llcFollows, d.Body)
 }

@@ -68,8 +68,10 @@ func (p *pcapng) block() (kind uint32, body []byte, err error) {
 	if err != nil {
 		return 0, nil, unexpected(err)
 	}
-	if kind = p.order.Uint32(head); kind == blockSection {
-		if p.order = binary.LittleEndian; p.order.Uint32(head[8:]) != byteOrderMagic {
+	kind = p.order.Uint32(head)
+	if kind == blockSection {
+		p.order = binary.LittleEndian
+		if p.order.Uint32(head[8:]) != byteOrderMagic {
 			p.order = binary.BigEndian
 		}
 		if p.order.Uint32(head[8:]) != byteOrderMagic {
@@ -118,12 +120,14 @@ func (p *pcapng) addInterface(body []byte) error {
 	in := ngInterface{link: linkType(p.order.Uint16(body)), snapLen: p.order.Uint32(body[4:]), perSecond: 1e6}
 	for options := body[8:]; len(options) >= 4; {
 		code, size := p.order.Uint16(options), int(p.order.Uint16(options[2:]))
-		if options = options[4:]; size > len(options) {
+		options = options[4:]
+		if size > len(options) {
 			return errShortBlock
 		}
 		switch {
 		case code == optionResolution && size == 1:
-			if in.perSecond = unitsPerSecond(options[0]); in.perSecond == 0 {
+			in.perSecond = unitsPerSecond(options[0])
+			if in.perSecond == 0 {
 				return damaged("an interface has an impossible timestamp resolution")
 			}
 		case code == optionOffset && size == 8:

@@ -1,7 +1,8 @@
 // Package capture finds the WSMs in packet captures, and writes captures of its own.
 //
-// It does not use gopacket's pcapgo, which keeps link types in one byte (Linux
-// SLL2 is 276) and allocates whatever length a pcapng file states.
+// It does not use gopacket's pcapgo. In v1.1.19 that keeps a link type in one byte,
+// and so misreads Linux SLL2 (276), which `tcpdump -i any` writes. It also allocates
+// whatever length a pcapng file claims, so a damaged file can exhaust memory.
 package capture
 
 import (
@@ -137,7 +138,7 @@ func (r *Reader) Skipped() []error {
 	return skipped
 }
 
-// source lends out a file's bytes, one record at a time.
+// source reads a file one record at a time, into a buffer that it reuses.
 type source struct {
 	in  *bufio.Reader
 	buf []byte

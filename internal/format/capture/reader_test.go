@@ -102,7 +102,8 @@ func TestCutOffFileGivesWhatIsWhole(t *testing.T) {
 			if err != nil && !errors.Is(err, ErrCutOff) || len(frames) < most || len(frames) == 2 && name != "gzip" {
 				t.Fatalf("%s cut to %d bytes: %d frames, %v", name, n, len(frames), err)
 			}
-			if most = len(frames); err != nil {
+			most = len(frames)
+			if err != nil {
 				warned++
 			}
 		}

@@ -93,7 +93,8 @@ func (r *rolling) write(records []byte) ([]byte, error) {
 		if err := r.append(records[:n]); err != nil {
 			return records, err
 		}
-		if records = records[n:]; len(records) == 0 {
+		records = records[n:]
+		if len(records) == 0 {
 			return nil, nil
 		}
 		if err := r.close(); err != nil {

@@ -47,36 +47,55 @@ func AppendHeader(dst []byte, source [6]byte, sequence uint16, priority uint8) [
 	return append(dst, noAck|priority&7, 0)
 }
 
-// WSM returns what follows the LLC header of a whole WSMP broadcast, or false for
-// any other frame. padded says that the body starts on a multiple of four bytes.
-//
-// The source address plays no part: other units share ours, and some send zeros.
-func WSM(frame []byte, padded bool) ([]byte, bool) {
-	const plainLen, aggregate = 24, 0x80
-	if len(frame) < HeaderLen || frame[0] != data && frame[0] != qosData ||
-		frame[1]&(toDS|fromDS|moreFragments|protected) != 0 || frame[22]&0x0F != 0 {
-		return nil, false
+// A Data is an unencrypted data frame, or the first fragment of one.
+type Data struct {
+	To, From []byte
+	Body     []byte // from the LLC header on
+	InBSS    bool   // to or from an access point
+	Fragment bool   // more of the body follows in other frames
+}
+
+// ParseData returns false for any other frame, and for an A-MSDU. padded says
+// that the body starts on a multiple of four bytes.
+func ParseData(frame []byte, padded bool) (Data, bool) {
+	const fragmentNumber, aggregate = 0x0F, 0x80
+	start := 24
+	if len(frame) < start || frame[0] != data && frame[0] != qosData || frame[1]&protected != 0 || frame[22]&fragmentNumber != 0 {
+		return Data{}, false
 	}
-	// IEEE 1609 devices have also broadcast to the zero address.
-	if to := [6]byte(frame[4:]); to[0]&1 == 0 && to != [6]byte{} {
-		return nil, false
+	flags := frame[1]
+	if flags&(toDS|fromDS) == toDS|fromDS {
+		start += 6 // a fourth address
 	}
-	start := plainLen
 	if frame[0] == qosData {
-		if frame[plainLen]&aggregate != 0 {
-			return nil, false
+		if len(frame) <= start || frame[start]&aggregate != 0 {
+			return Data{}, false
 		}
-		start = HeaderLen
-		if frame[1]&htControl != 0 {
+		start += 2
+		if flags&htControl != 0 {
 			start += 4
 		}
 	}
 	if padded {
 		start = (start + 3) &^ 3
 	}
-	body := frame[min(start, len(frame)):]
-	if wsm, ok := bytes.CutPrefix(body, []byte(EPD)); ok {
+	return Data{
+		To: frame[4:10], From: frame[10:16], Body: frame[min(start, len(frame)):],
+		InBSS: flags&(toDS|fromDS) != 0, Fragment: flags&moreFragments != 0,
+	}, true
+}
+
+// WSM returns what follows the LLC header of a whole WSMP broadcast, or false for
+// any other frame. It ignores the source address: other units share ours, and some
+// send zeros.
+func WSM(frame []byte, padded bool) ([]byte, bool) {
+	d, ok := ParseData(frame, padded)
+	// IEEE 1609 devices have also broadcast to the zero address.
+	if !ok || d.InBSS || d.Fragment || d.To[0]&1 == 0 && [6]byte(d.To) != [6]byte{} {
+		return nil, false
+	}
+	if wsm, ok := bytes.CutPrefix(d.Body, []byte(EPD)); ok {
 		return wsm, true
 	}
-	return bytes.CutPrefix(body, []byte(SNAP))
+	return bytes.CutPrefix(d.Body, []byte(SNAP))
 }

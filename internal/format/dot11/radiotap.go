@@ -25,8 +25,8 @@ func AppendInjection(dst []byte, rate uint8) []byte {
 
 // Radiotap is a frame with what its radiotap header says of it.
 type Radiotap struct {
-	Frame     []byte // without its FCS, if the header owns to one
-	Padded    bool   // see WSM
+	Frame     []byte // without its FCS, if the header says that it has one
+	Padded    bool   // see ParseData
 	Damaged   bool   // the FCS was wrong
 	Sent      bool   // by this radio: the report of a transmission, not a reception
 	Signal    int8   // dBm, if HasSignal
