@@ -46,13 +46,7 @@ func (c Config) Validate() error {
 
 // Check says what would keep the radio from working now. It opens nothing, so it
 // does not ask the firmware.
-func (c Config) Check() error {
-	link, err := sock.Lookup(c.Interface)
-	if err == nil {
-		err = errors.Join(couldBeLLC(link), link.Unusable())
-	}
-	return errors.Join(err, sock.CanOpenPacket())
-}
+func (c Config) Check() error { return sock.Check(c.Interface, couldBeLLC) }
 
 func (c *Config) radioID() uint8 {
 	if c.RadioB {
@@ -110,9 +104,7 @@ func Open(config Config) (radio.Radio, error) {
 	if err := config.Validate(); err != nil {
 		return nil, err
 	}
-	if config.Log == nil {
-		config.Log = hclog.NewNullLogger()
-	}
+	config.Log = cmp.Or(config.Log, hclog.NewNullLogger())
 	c := &cohda{config: config, framer: air.NewFramer(config.Config), wake: make(chan struct{}, 1), stop: make(chan struct{})}
 	c.firmware = firmware{config: &c.config, problem: errStarting}
 	var err error
@@ -178,7 +170,8 @@ func (c *cohda) handshake() {
 		again := time.After(askEvery / 5)
 		if _, problem := c.control.Link(); problem == nil {
 			c.update(func(f *firmware) {
-				if question = f.ask(time.Now()); f.problem == nil {
+				question = f.ask(time.Now())
+				if f.problem == nil {
 					again = nil
 				}
 			})
@@ -199,16 +192,14 @@ func (c *cohda) handshake() {
 }
 
 // maxWSM allows for the longer header, so that it does not change with the API.
-func (c *cohda) maxWSM() int {
-	link, _ := c.control.Link()
-	return c.framer.MaxWSM(link.MTU, api6.headerLen+transmitLen)
-}
+func (c *cohda) maxWSM() int { return c.framer.MaxWSM(c.control.MTU(), api6.headerLen+transmitLen) }
 
 func (c *cohda) Send(wsm []byte, priority uint8) error {
 	if err := sock.CheckSize(wsm, c.maxWSM()); err != nil {
 		return err
 	}
-	// Writes do not wait, and holding the lock keeps a frame's event behind its record.
+	// The lock is held over the write, which cannot block, so that the frame is
+	// recorded as sent before the firmware's report of it is handled.
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f := &c.firmware
@@ -240,9 +231,7 @@ func (c *cohda) Receive(buf []byte) (radio.Reception, error) {
 
 func (c *cohda) Status() radio.Status {
 	s := c.frames.Status()
-	if _, problem := c.control.Link(); problem != nil {
-		s.Up, s.Problem = false, problem.Error()
-	}
+	c.control.Describe(&s)
 	s.Kind, s.MaxWSM, s.Warnings = "cohda", c.maxWSM(), append(s.Warnings, c.framer.Warnings()...)
 	c.mu.Lock()
 	defer c.mu.Unlock()

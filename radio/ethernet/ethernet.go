@@ -4,8 +4,6 @@
 package ethernet
 
 import (
-	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -13,15 +11,15 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/sys/unix"
 
+	"github.com/v2vauth/obud/internal/format/dot11"
 	"github.com/v2vauth/obud/radio"
+	"github.com/v2vauth/obud/radio/dsrc"
+	"github.com/v2vauth/obud/radio/internal/air"
 	"github.com/v2vauth/obud/radio/internal/sock"
 	"github.com/v2vauth/obud/wsmp"
 )
 
-const (
-	headerLen  = 14
-	defaultMTU = 1500 // assumed while the interface is missing
-)
+const headerLen = 14
 
 // Config describes the radio.
 type Config struct {
@@ -43,13 +41,7 @@ func (c Config) Validate() error {
 }
 
 // Check says what would keep the radio from working now, and opens nothing.
-func (c Config) Check() error {
-	link, err := sock.Lookup(c.Interface)
-	if err == nil {
-		err = errors.Join(isEthernet(link), link.Unusable())
-	}
-	return errors.Join(err, sock.CanOpenPacket())
-}
+func (c Config) Check() error { return sock.Check(c.Interface, isEthernet) }
 
 func isEthernet(link sock.Link) error {
 	if link.Type != unix.ARPHRD_ETHER && link.Type != unix.ARPHRD_LOOPBACK {
@@ -58,64 +50,25 @@ func isEthernet(link sock.Link) error {
 	return nil
 }
 
-type ethernet struct {
-	socket   *sock.Packet
-	header   []byte
-	warnings []string
-	frame    [headerLen + radio.MaxWSM]byte // belongs to Receive
-}
-
 // Open starts the radio. An interface that is missing or down is no error: the
 // radio waits for it, and its Status says so.
 func Open(c Config) (radio.Radio, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
-	e, source := new(ethernet), sock.SharedAddress()
-	if c.Source != nil && !slices.Equal(c.Source, source) {
-		source = c.Source
-		e.warnings = []string{fmt.Sprintf("the source address %v links this unit's frames, unless every unit uses it", source)}
-	}
-	e.header = binary.BigEndian.AppendUint16(append([]byte{0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF}, source...), wsmp.EtherType)
-	var err error
-	e.socket, err = sock.OpenPacket(sock.PacketConfig{Interface: c.Interface, Protocol: wsmp.EtherType, Log: c.Log, Setup: isEthernet})
-	if err != nil {
-		return nil, err
-	}
-	return e, nil
+	framer := air.NewFramer(dsrc.Config{Source: c.Source})
+	header := slices.Concat([]byte(dot11.Broadcast), framer.Source[:], []byte(dot11.EPD))
+	return sock.OpenFramed(sock.PacketConfig{Interface: c.Interface, Protocol: wsmp.EtherType, Log: c.Log, Setup: isEthernet}, sock.Framing{
+		Kind: "ethernet", Unframe: receive, Warnings: framer.Warnings,
+		MaxWSM: func(mtu int) int { return min(mtu, radio.MaxWSM) },
+		Header: func(int, uint8) []byte { return header },
+	})
 }
 
-func (e *ethernet) maxWSM() int {
-	if link, _ := e.socket.Link(); link.MTU > 0 {
-		return min(link.MTU, radio.MaxWSM)
+// receive does not look at the source address, since other units share ours.
+func receive(buf, frame []byte) (radio.Reception, bool) {
+	if len(frame) < headerLen {
+		return radio.Reception{}, false
 	}
-	return defaultMTU
+	return radio.Reception{Len: copy(buf[:radio.MaxWSM], frame[headerLen:])}, true
 }
-
-func (e *ethernet) Send(wsm []byte, _ uint8) error {
-	if err := sock.CheckSize(wsm, e.maxWSM()); err != nil {
-		return err
-	}
-	return e.socket.Write(e.header, wsm)
-}
-
-// Receive does not look at the source address, since other units share ours.
-func (e *ethernet) Receive(buf []byte) (radio.Reception, error) {
-	for {
-		n, err := e.socket.Read(e.frame[:])
-		if err != nil {
-			return radio.Reception{}, err
-		}
-		if n >= headerLen {
-			return radio.Reception{Len: copy(buf, e.frame[headerLen:n])}, nil
-		}
-	}
-}
-
-func (e *ethernet) Status() radio.Status {
-	s := e.socket.Status()
-	s.Kind, s.MaxWSM, s.Warnings = "ethernet", e.maxWSM(), append(s.Warnings, e.warnings...)
-	return s
-}
-
-func (e *ethernet) Close() error { return e.socket.Close() }

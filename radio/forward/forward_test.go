@@ -123,7 +123,8 @@ func TestConformance(t *testing.T) {
 			radiotest.Conformance(t, func(t *testing.T) (a, b radio.Radio) {
 				x, y := newUnit(t, loopback), newUnit(t, loopback)
 				c := x.config()
-				if c.Send, c.Receive = forms[0], forms[1]; c.Receive != WSM {
+				c.Send, c.Receive = forms[0], forms[1]
+				if c.Receive != WSM {
 					c.Listen = nil
 					for psid := range onWire {
 						c.Listen = append(c.Listen, Port{loopback, psid})

@@ -11,8 +11,8 @@ import (
 // maxMisfits datagrams in a row of the wrong form show a wrong setting.
 const maxMisfits = 10
 
-// A listener reads one port, and lends each datagram to Receive. It queues
-// nothing: the socket does, and counts what overruns it.
+// A listener reads one port, and waits until Receive has copied each datagram. The
+// only queue is the socket's, whose drops the kernel counts.
 type listener struct {
 	socket  *sock.UDP
 	form    Form

@@ -20,7 +20,7 @@ import (
 // second, and the three seconds that Linux waits for a neighbour to answer.
 const failureLasts = 4 * time.Second
 
-// A unit is the way to the Immediate Forward port. That never answers, so all we
+// A unit sends to the Immediate Forward port. That never answers, so all we
 // can learn is that there is no route to it, or that the network sent an error back.
 type unit struct {
 	address netip.AddrPort

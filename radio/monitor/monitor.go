@@ -16,13 +16,6 @@ import (
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
 
-type monitor struct {
-	framer air.Framer
-	rate   uint8
-	socket *sock.Packet
-	packet [4096]byte // belongs to Receive; radiotap headers vary in size
-}
-
 // Check says what would keep the radio from working now, and opens nothing.
 func Check(c dsrc.Config) error { return air.Check(nl80211.Monitor, c) }
 
@@ -32,44 +25,23 @@ func Open(c dsrc.Config) (radio.Radio, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
-	socket, err := sock.OpenPacket(sock.PacketConfig{
+	framer, rate := air.NewFramer(c), air.TableRate(c.RateKbps)
+	return sock.OpenFramed(sock.PacketConfig{
 		Interface: c.Interface, Protocol: unix.ETH_P_ALL, Log: c.Log,
 		Setup: func(link sock.Link) error { return air.Prepare(link, nl80211.Monitor, c) },
+	}, sock.Framing{
+		Kind: "monitor", Unframe: receive, Warnings: framer.Warnings,
+		MaxWSM: func(mtu int) int { return framer.MaxWSM(mtu, dot11.InjectionLen) },
+		Header: func(_ int, priority uint8) []byte {
+			headers := make([]byte, 0, dot11.InjectionLen+dot11.HeaderLen+len(dot11.SNAP))
+			return framer.AppendHeaders(dot11.AppendInjection(headers, rate), priority)
+		},
 	})
-	if err != nil {
-		return nil, err
-	}
-	return &monitor{framer: air.NewFramer(c), rate: air.TableRate(c.RateKbps), socket: socket}, nil
-}
-
-func (m *monitor) maxWSM() int {
-	link, _ := m.socket.Link()
-	return m.framer.MaxWSM(link.MTU, dot11.InjectionLen)
-}
-
-func (m *monitor) Send(wsm []byte, priority uint8) error {
-	if err := sock.CheckSize(wsm, m.maxWSM()); err != nil {
-		return err
-	}
-	headers := make([]byte, 0, dot11.InjectionLen+dot11.HeaderLen+len(dot11.SNAP))
-	headers = dot11.AppendInjection(headers, m.rate)
-	return m.socket.Write(m.framer.AppendHeaders(headers, priority), wsm)
-}
-
-func (m *monitor) Receive(buf []byte) (radio.Reception, error) {
-	for {
-		n, err := m.socket.Read(m.packet[:])
-		if err != nil {
-			return radio.Reception{}, err
-		}
-		if got, ok := receive(buf, m.packet[:n]); ok {
-			return got, nil
-		}
-	}
 }
 
 // receive copies to buf the WSM that another radio sent, if packet holds one. Our
 // own frames come back as reports, which the socket does not mark as outgoing.
+// They confirm nothing: for a broadcast they are the same whether or not it was sent.
 func receive(buf, packet []byte) (radio.Reception, bool) {
 	tap, ok := dot11.ParseRadiotap(packet)
 	if !ok || tap.Sent || tap.Damaged {
@@ -81,13 +53,3 @@ func receive(buf, packet []byte) (radio.Reception, bool) {
 	}
 	return radio.Reception{Len: copy(buf, wsm), RSSI: int(tap.Signal), HasRSSI: tap.HasSignal}, true
 }
-
-// Status does not count the kernel's reports as confirmations: for a broadcast
-// they are the same whether or not it was sent.
-func (m *monitor) Status() radio.Status {
-	s := m.socket.Status()
-	s.Kind, s.MaxWSM, s.Warnings = "monitor", m.maxWSM(), append(s.Warnings, m.framer.Warnings()...)
-	return s
-}
-
-func (m *monitor) Close() error { return m.socket.Close() }

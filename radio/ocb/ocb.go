@@ -45,9 +45,7 @@ var onlyWSMP = []bpf.Instruction{
 type ocb struct {
 	config dsrc.Config
 	framer air.Framer
-	socket *sock.Packet
 	hasIP  atomic.Bool
-	frame  [headerLen + len(dot11.EPD) + radio.MaxWSM]byte // belongs to Receive
 }
 
 // Check says what would keep the radio from working now, and opens nothing.
@@ -64,14 +62,9 @@ func Open(c dsrc.Config) (radio.Radio, error) {
 		return nil, errors.New("in OCB mode the sequence number would link random source addresses; use the monitor radio")
 	}
 	o := &ocb{config: c, framer: air.NewFramer(c)}
-	var err error
-	o.socket, err = sock.OpenPacket(sock.PacketConfig{
-		Interface: c.Interface, Protocol: unix.ETH_P_ALL, Filter: onlyWSMP, Log: c.Log, Setup: o.setUp,
-	})
-	if err != nil {
-		return nil, err
-	}
-	return o, nil
+	return sock.OpenFramed(
+		sock.PacketConfig{Interface: c.Interface, Protocol: unix.ETH_P_ALL, Filter: onlyWSMP, Log: c.Log, Setup: o.setUp},
+		sock.Framing{Kind: "ocb", MaxWSM: o.maxWSM, Header: o.header, Unframe: receive, Warnings: o.warnings})
 }
 
 func (o *ocb) setUp(link sock.Link) error {
@@ -90,39 +83,25 @@ func (o *ocb) setUp(link sock.Link) error {
 	return nil
 }
 
-func (o *ocb) maxWSM() int {
-	mtu := air.DefaultMTU
-	if link, _ := o.socket.Link(); link.MTU > 0 {
-		mtu = link.MTU
-	}
+func (o *ocb) maxWSM(mtu int) int {
 	if o.config.SNAP {
 		return min(mtu, dot11.MaxBody-len(dot11.SNAP))
 	}
 	return min(mtu, maxLength) - len(dot11.EPD)
 }
 
-func (o *ocb) Send(wsm []byte, _ uint8) error {
-	if err := sock.CheckSize(wsm, o.maxWSM()); err != nil {
-		return err
-	}
+func (o *ocb) header(wsmLen int, _ uint8) []byte {
 	header := append(make([]byte, 0, headerLen+len(dot11.EPD)), dot11.Broadcast...)
 	header = append(header, o.framer.Source[:]...)
 	if !o.config.SNAP {
-		header = binary.BigEndian.AppendUint16(header, uint16(len(dot11.EPD)+len(wsm)))
+		header = binary.BigEndian.AppendUint16(header, uint16(len(dot11.EPD)+wsmLen))
 	}
-	return o.socket.Write(binary.BigEndian.AppendUint16(header, wsmp.EtherType), wsm)
+	return binary.BigEndian.AppendUint16(header, wsmp.EtherType)
 }
 
-func (o *ocb) Receive(buf []byte) (radio.Reception, error) {
-	for {
-		n, err := o.socket.Read(o.frame[:])
-		if err != nil {
-			return radio.Reception{}, err
-		}
-		if wsm, ok := unframe(o.frame[:n]); ok {
-			return radio.Reception{Len: copy(buf, wsm)}, nil
-		}
-	}
+func receive(buf, frame []byte) (radio.Reception, bool) {
+	wsm, ok := unframe(frame)
+	return radio.Reception{Len: copy(buf[:radio.MaxWSM], wsm)}, ok
 }
 
 // unframe returns the WSM in a frame of either form. The kernel writes the
@@ -141,18 +120,14 @@ func unframe(frame []byte) ([]byte, bool) {
 	return nil, false
 }
 
-func (o *ocb) Status() radio.Status {
-	s := o.socket.Status()
-	s.Kind, s.MaxWSM = "ocb", o.maxWSM()
-	s.Warnings = append(s.Warnings,
+func (o *ocb) warnings() []string {
+	all := append([]string{
 		"the kernel counts 802.11 sequence numbers, which links this unit's frames; the monitor radio draws them at random",
-		"the kernel sends every broadcast at best effort, whatever its priority")
-	s.Warnings = append(s.Warnings, o.framer.Warnings()...)
+		"the kernel sends every broadcast at best effort, whatever its priority",
+	}, o.framer.Warnings()...)
 	if o.hasIP.Load() {
-		s.Warnings = append(s.Warnings, fmt.Sprintf(
+		all = append(all, fmt.Sprintf(
 			"interface %s has an IP address, and the kernel's own traffic from it identifies this unit; run `ip address flush dev %[1]s`", o.config.Interface))
 	}
-	return s
+	return all
 }
-
-func (o *ocb) Close() error { return o.socket.Close() }

@@ -129,7 +129,8 @@ func (c *control) beginRotation() {
 func (c *control) rotated(err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.rotateErr = err; len(c.rotate) == 0 {
+	c.rotateErr = err
+	if len(c.rotate) == 0 {
 		close(c.rotating)
 		c.rotating = nil
 	}

@@ -23,10 +23,7 @@ import (
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
 
-const (
-	defaultMTU = 1500       // assumed while the interface is missing
-	overhead   = 40 + 8 + 1 // IPv6, UDP, family
-)
+const overhead = 40 + 8 + 1 // IPv6, UDP, family
 
 // Config describes the radio.
 type Config struct {
@@ -65,10 +62,7 @@ func (c Config) Validate() error {
 
 // Check says what would keep the radio from working now. It opens and runs nothing.
 func (c Config) Check() error {
-	link, err := sock.Lookup(c.Interface)
-	if err == nil {
-		err = errors.Join(carriesIP(link), link.Unusable())
-	}
+	err := sock.Check(c.Interface, carriesIP)
 	for _, argv := range [][]string{c.StartCommand, c.RotateCommand} {
 		if len(argv) == 0 {
 			continue
@@ -77,7 +71,7 @@ func (c Config) Check() error {
 			err = errors.Join(err, fmt.Errorf("%w; give the program's full path, and each argument as an item of its own", missing))
 		}
 	}
-	return errors.Join(err, sock.CanOpenPacket())
+	return err
 }
 
 // carriesIP passes the link types that modem drivers use. Some older vendor
@@ -118,7 +112,8 @@ func Open(c Config) (radio.Radio, error) {
 	p.control = newControl(&p.config)
 	var err error
 	p.in, err = listen(c.ReceivePort)
-	if p.out = p.in; err == nil && c.SourcePort != c.ReceivePort {
+	p.out = p.in
+	if err == nil && c.SourcePort != c.ReceivePort {
 		p.out, err = listen(c.SourcePort)
 	}
 	if err == nil {
@@ -166,10 +161,7 @@ func (p *pc5) attach(link sock.Link) error {
 	return nil
 }
 
-func (p *pc5) maxWSM() int {
-	link, _ := p.watcher.Link()
-	return min(cmp.Or(link.MTU, defaultMTU)-overhead, radio.MaxWSM)
-}
+func (p *pc5) maxWSM() int { return min(p.watcher.MTU()-overhead, radio.MaxWSM) }
 
 func (p *pc5) Send(wsm []byte, priority uint8) error {
 	if err := cmp.Or(sock.CheckSize(wsm, p.maxWSM()), p.watcher.Down()); err != nil {
@@ -224,9 +216,8 @@ func (p *pc5) Status() radio.Status {
 	if !s.Up {
 		return s
 	}
-	if _, problem := p.watcher.Link(); problem != nil {
-		s.Up, s.Problem = false, problem.Error()
-	} else if p.unroutable.Load() {
+	p.watcher.Describe(&s)
+	if s.Up && p.unroutable.Load() {
 		s.Up, s.Problem = false, fmt.Sprintf("interface %s has no IPv6 address or route for %v; check that the modem is in V2X mode", p.config.Interface, p.config.Destination.Addr())
 	}
 	p.control.describe(&s)
@@ -238,12 +229,7 @@ func (p *pc5) Close() error {
 	if p.watcher != nil {
 		p.watcher.Close()
 	}
-	var err error
-	for _, u := range []*sock.UDP{p.in, p.out} {
-		if u != nil {
-			err = errors.Join(err, u.Close())
-		}
-	}
+	err := errors.Join(p.in.Close(), p.out.Close())
 	p.running.Wait()
 	return err
 }

@@ -15,7 +15,8 @@ import (
 // from those of other processes on this machine.
 func (u *udp) openGroup(group netip.AddrPort, iface string, log hclog.Logger) (err error) {
 	source := netip.IPv4Unspecified()
-	if u.remote = !group.Addr().IsLoopback() && (!group.Addr().IsMulticast() || iface != "lo"); !u.remote {
+	u.remote = !group.Addr().IsLoopback() && (!group.Addr().IsMulticast() || iface != "lo")
+	if !u.remote {
 		source = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 	}
 	u.to = []netip.AddrPort{group}

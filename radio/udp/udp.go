@@ -16,14 +16,12 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/v2vauth/obud/internal/format/modem"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
 
-const (
-	familyWAVE = 1
-	maxPeers   = 256
-)
+const maxPeers = 256
 
 var defaultGroup = netip.MustParseAddrPort("127.255.255.255:35036")
 
@@ -132,7 +130,7 @@ func (u *udp) Send(wsm []byte, _ uint8) error {
 	}
 	u.sendMu.Lock()
 	defer u.sendMu.Unlock()
-	u.outgoing = append(append(u.outgoing[:0], familyWAVE), wsm...)
+	u.outgoing = append(append(u.outgoing[:0], modem.FamilyWAVE), wsm...)
 	var failure error
 	sent := false
 	for _, to := range u.to {
@@ -161,7 +159,7 @@ func (u *udp) Receive(buf []byte) (radio.Reception, error) {
 			continue
 		}
 		wsm := u.datagram[:n]
-		if n > 0 && wsm[0] == familyWAVE {
+		if n > 0 && wsm[0] == modem.FamilyWAVE {
 			wsm = wsm[1:]
 		}
 		return radio.Reception{Len: copy(buf, wsm)}, nil
@@ -172,9 +170,7 @@ func (u *udp) Status() radio.Status {
 	s := u.in.Status()
 	s.Kind, s.MaxWSM = "udp", radio.MaxWSM
 	if u.watcher != nil {
-		if _, problem := u.watcher.Link(); problem != nil {
-			s.Up, s.Problem = false, problem.Error()
-		}
+		u.watcher.Describe(&s)
 	}
 	if u.remote {
 		s.Warnings = append(s.Warnings, "the source IP address links this unit's frames; UDP is for testing")
@@ -191,11 +187,5 @@ func (u *udp) Close() error {
 	if u.watcher != nil {
 		u.watcher.Close()
 	}
-	var err error
-	for _, socket := range []*sock.UDP{u.in, u.out} {
-		if socket != nil {
-			err = cmp.Or(err, socket.Close())
-		}
-	}
-	return err
+	return cmp.Or(u.in.Close(), u.out.Close())
 }

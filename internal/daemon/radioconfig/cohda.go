@@ -1,17 +1,8 @@
 package radioconfig
 
-import (
-	"github.com/hashicorp/go-hclog"
+import "github.com/v2vauth/obud/radio/cohda"
 
-	"github.com/v2vauth/obud/radio"
-	"github.com/v2vauth/obud/radio/cohda"
-)
-
-func init() { register("cohda", decodeCohda) }
-
-type cohdaSettings struct{ config cohda.Config }
-
-func decodeCohda(b *block) settings {
+func decodeCohda(b *block) cohda.Config {
 	c := cohda.Config{
 		Config:  decodeDSRC(b, "cw-llc0"),
 		RadioB:  b.choice("radio", "a", "b") == "b",
@@ -25,12 +16,5 @@ func decodeCohda(b *block) settings {
 		}
 	})
 	onlyWithSetup(b, c.Config, "antenna")
-	return cohdaSettings{c}
-}
-
-func (s cohdaSettings) check() error { return s.config.Check() }
-
-func (s cohdaSettings) open(log hclog.Logger) (radio.Radio, error) {
-	s.config.Log = log
-	return cohda.Open(s.config)
+	return c
 }

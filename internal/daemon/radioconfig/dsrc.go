@@ -27,7 +27,8 @@ func decodeDSRC(b *block, example string) dsrc.Config {
 	})
 	setValid(b, "source", &c, func(c *dsrc.Config) {
 		c.Source = parsed(b, "source", nil, func(s string) (net.HardwareAddr, error) {
-			if c.RandomSource = strings.EqualFold(s, "random"); c.RandomSource {
+			c.RandomSource = strings.EqualFold(s, "random")
+			if c.RandomSource {
 				return nil, nil
 			}
 			return parseMAC(s)
@@ -35,6 +36,17 @@ func decodeDSRC(b *block, example string) dsrc.Config {
 	})
 	b.require("interface", `"`+example+`"`)
 	setValid(b, "interface", &c, func(c *dsrc.Config) { c.Interface = b.text("interface", "") })
+	return c
+}
+
+func decodeMonitor(b *block) dsrc.Config { return decodeDSRC(b, "wlan1") }
+
+func decodeOCB(b *block) dsrc.Config {
+	c := decodeDSRC(b, "wlan1")
+	onlyWithSetup(b, c, "rate_mbps")
+	if c.RandomSource {
+		b.fail("source", errors.New(`the kernel's sequence numbers would link random addresses; use radio "monitor"`))
+	}
 	return c
 }
 

@@ -8,20 +8,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hashicorp/go-hclog"
-
-	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/forward"
 	"github.com/v2vauth/obud/wsmp"
 )
 
-func init() { register("forward", decodeForward) }
-
-type forwardSettings struct{ config forward.Config }
-
 var forms = map[string]forward.Form{"wsmp": forward.WSM, "envelope": forward.Envelope, "payload": forward.Payload}
 
-func decodeForward(b *block) settings {
+func decodeForward(b *block) forward.Config {
 	b.require("address", `"192.168.88.40:1516"`)
 	b.require("listen", `"0.0.0.0:5398"`)
 	b.require("channel", "183")
@@ -41,14 +34,14 @@ func decodeForward(b *block) settings {
 
 	if c.Receive != forward.WSM {
 		b.require("psid", `"0x20"`)
-		return forwardSettings{c}
+		return c
 	}
 	for _, name := range []string{"psid", "psid_ports"} {
 		if b.has(name) && b.has("receive") && !slices.Contains(b.failed, "receive") {
 			b.fail(name, errors.New(`with receive = "wsmp" each datagram names its own PSID; remove this line`))
 		}
 	}
-	return forwardSettings{c}
+	return c
 }
 
 func psidPorts(b *block, listen netip.Addr) (ports []forward.Port) {
@@ -63,7 +56,3 @@ func psidPorts(b *block, listen netip.Addr) (ports []forward.Port) {
 	}
 	return ports
 }
-
-func (s forwardSettings) check() error { return s.config.Check() }
-
-func (s forwardSettings) open(hclog.Logger) (radio.Radio, error) { return forward.Open(s.config) }

@@ -33,33 +33,33 @@ func TestHardwareSettings(t *testing.T) {
 	preset.Preset, preset.RandomSource = true, true
 	for _, c := range []struct {
 		kind, body string
-		want       settings
+		want       any
 	}{
-		{"ocb", leastDSRC, ocbSettings{usual}},
+		{"ocb", leastDSRC, usual},
 		{"ocb", `interface = "w"; channel = 172; power_dbm = 0; rate_mbps = 4.5; framing = "SNAP"; source = "02:00:00:00:00:01"`,
-			ocbSettings{dsrc.Config{Interface: "w", Channel: 172, RateKbps: 4500, SNAP: true, Source: net.HardwareAddr{2, 0, 0, 0, 0, 1}}}},
-		{"monitor", `interface = "w"; setup = false; source = "Random"`, monitorSettings{preset}},
-		{"cohda", leastDSRC, cohdaSettings{cohda.Config{Config: usual}}},
-		{"cohda", leastDSRC + `; api = "3.0"; antenna = "both"`, cohdaSettings{cohda.Config{Config: usual, API: "3.0"}}},
+			dsrc.Config{Interface: "w", Channel: 172, RateKbps: 4500, SNAP: true, Source: net.HardwareAddr{2, 0, 0, 0, 0, 1}}},
+		{"monitor", `interface = "w"; setup = false; source = "Random"`, preset},
+		{"cohda", leastDSRC, cohda.Config{Config: usual}},
+		{"cohda", leastDSRC + `; api = "3.0"; antenna = "both"`, cohda.Config{Config: usual, API: "3.0"}},
 		{"cohda", leastDSRC + `; api = 6.0; radio = "B"; slot = 1; antenna = 2`,
-			cohdaSettings{cohda.Config{Config: usual, API: "6.0", RadioB: true, Slot: 1, Antenna: 2}}},
-		{"pc5", leastPC5, pc5Settings{pc5.Config{Interface: "w", SourcePort: 2550, ReceivePort: 9000, CommandTimeout: 10 * time.Second}}},
+			cohda.Config{Config: usual, API: "6.0", RadioB: true, Slot: 1, Antenna: 2}},
+		{"pc5", leastPC5, pc5.Config{Interface: "w", SourcePort: 2550, ReceivePort: 9000, CommandTimeout: 10 * time.Second}},
 		{"pc5", leastPC5 + `; source_port = 1; receive_port = 2; destination = "[ff02::2]:3"; start_command = ["/a b/c", "d e"]; rotate_command = ["f"]; command_timeout = "1m"`,
-			pc5Settings{pc5.Config{
+			pc5.Config{
 				Interface: "w", SourcePort: 1, ReceivePort: 2, Destination: at("[ff02::2]:3"),
 				StartCommand: []string{"/a b/c", "d e"}, RotateCommand: []string{"f"}, CommandTimeout: time.Minute,
-			}}},
-		{"forward", leastForward + `; receive = "wsmp"`, forwardSettings{forward.Config{
+			}},
+		{"forward", leastForward + `; receive = "wsmp"`, forward.Config{
 			Address: at("127.0.0.1:1516"), Send: forward.Payload, Channel: "183", MaxWSM: 1400, Listen: []forward.Port{{Addr: at("127.0.0.1:5398")}},
-		}}},
+		}},
 		{"forward", `address = "[::1]:1"; listen = "[::1]:2"; channel = "cch"; mode = "alternating"; max_wsm = 2302; send = "envelope"; ` +
 			`receive = "payload"; psid = "0p8002"; psid_ports = { "0x405A" = 3, 32 = 4 }`,
-			forwardSettings{forward.Config{
+			forward.Config{
 				Address: at("[::1]:1"), Send: forward.Envelope, Channel: "CCH", Alternate: true, MaxWSM: 2302, Receive: forward.Payload,
 				Listen: []forward.Port{{Addr: at("[::1]:2"), PSID: 0x82}, {Addr: at("[::1]:3"), PSID: 0x405A}, {Addr: at("[::1]:4"), PSID: 0x20}},
-			}}},
+			}},
 	} {
-		if got := validSpec(t, "obud.hcl", hardwareBlock(c.kind, c.body)).settings; !reflect.DeepEqual(got, c.want) {
+		if got := validSpec(t, "obud.hcl", hardwareBlock(c.kind, c.body)).settings.config; !reflect.DeepEqual(got, c.want) {
 			t.Errorf("%s %s:\ngot  %+v\nwant %+v", c.kind, c.body, got, c.want)
 		}
 	}

@@ -7,17 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
-
-	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/pc5"
 )
 
-func init() { register("pc5", decodePC5) }
-
-type pc5Settings struct{ config pc5.Config }
-
-func decodePC5(b *block) settings {
+func decodePC5(b *block) pc5.Config {
 	b.require("interface", `"rmnet_data1"`)
 	c := pc5.Config{
 		Interface:      "any",
@@ -29,7 +22,7 @@ func decodePC5(b *block) settings {
 	}
 	setValid(b, "interface", &c, func(c *pc5.Config) { c.Interface = b.text("interface", "") })
 	setValid(b, "destination", &c, func(c *pc5.Config) { c.Destination = parsed(b, "destination", netip.AddrPort{}, parseAddrPort) })
-	return pc5Settings{c}
+	return c
 }
 
 func command(b *block, name string) []string {
@@ -51,11 +44,4 @@ func parseCommandTimeout(s string) (time.Duration, error) {
 		return 0, fmt.Errorf(`%q is not a time of up to five minutes with its unit, such as "10s"`, s)
 	}
 	return d, nil
-}
-
-func (s pc5Settings) check() error { return s.config.Check() }
-
-func (s pc5Settings) open(log hclog.Logger) (radio.Radio, error) {
-	s.config.Log = log
-	return pc5.Open(s.config)
 }

@@ -3,18 +3,11 @@ package radioconfig
 import (
 	"strings"
 
-	"github.com/hashicorp/go-hclog"
-
-	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/udp"
 )
 
-func init() { register("udp", decodeUDP) }
-
-type udpSettings struct{ config udp.Config }
-
-// decodeUDP validates after each attribute, so that a fault is laid at the right line.
-func decodeUDP(b *block) settings {
+// decodeUDP validates after each attribute, so that a fault is shown at the right line.
+func decodeUDP(b *block) udp.Config {
 	var c udp.Config
 	validate := func(name string) {
 		if len(b.failed) == 0 {
@@ -33,12 +26,5 @@ func decodeUDP(b *block) settings {
 	validate("peers")
 	c.Interface = b.text("interface", "")
 	validate("interface")
-	return udpSettings{c}
-}
-
-func (s udpSettings) check() error { return s.config.Check() }
-
-func (s udpSettings) open(log hclog.Logger) (radio.Radio, error) {
-	s.config.Log = log
-	return udp.Open(s.config)
+	return c
 }

@@ -13,9 +13,6 @@ import (
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
 
-// DefaultMTU is assumed while an interface is missing.
-const DefaultMTU = 1500
-
 // MHz returns the centre of a channel.
 func MHz(channel int) int { return 5000 + 5*channel }
 
@@ -58,11 +55,8 @@ func (f Framer) AppendHeaders(dst []byte, priority uint8) []byte {
 }
 
 // MaxWSM returns the largest WSM that fits an interface on which prefix bytes
-// come before the output of AppendHeaders. The MTU of a missing one is 0.
+// come before the output of AppendHeaders.
 func (f Framer) MaxWSM(mtu, prefix int) int {
-	if mtu == 0 {
-		mtu = DefaultMTU
-	}
 	return min(mtu-prefix-dot11.HeaderLen, dot11.MaxBody) - len(f.LLC)
 }
 

@@ -19,8 +19,8 @@ func Prepare(link sock.Link, mode nl80211.Mode, c dsrc.Config) error {
 	if c.Preset {
 		return about(link, nl80211.Check(link.Index, mode))
 	}
-	// A new address hides the card's own from anything else that uses the
-	// interface. Nor is it our source address, whose frames the kernel would drop.
+	// A random address keeps the card's own out of any other program's traffic. It
+	// must not be the shared source address: the kernel drops frames from its own.
 	address := RandomAddress()
 	return about(link, nl80211.SetUp(link.Index, nl80211.Settings{
 		Mode: mode, MHz: MHz(c.Channel), PowerDBm: c.PowerDBm, MTU: dot11.MaxBody,

@@ -44,6 +44,7 @@ var errNotWireless = errors.New("it is not a wireless interface; `iw dev` lists 
 
 // wireless is one interface as nl80211 describes it.
 type wireless struct {
+	family
 	index, wiphy int
 	mode         Mode
 	mhz          int // 0 if not on a channel
@@ -61,13 +62,18 @@ func parseWireless(a attributes) wireless {
 }
 
 // find describes the interface that is to work in mode.
-func (f family) find(index int, mode Mode) (wireless, error) {
+func find(index int, mode Mode) (wireless, error) {
+	f, err := lookup()
+	if err != nil {
+		return wireless{}, err
+	}
 	answer, err := f.ask(unix.NL80211_CMD_GET_INTERFACE, unix.NLM_F_DUMP)
 	if err != nil {
 		return wireless{}, fmt.Errorf("cannot list the wireless interfaces: %w", err)
 	}
 	for _, a := range answer {
 		if w := parseWireless(a); w.index == index {
+			w.family = f
 			if mode == Monitor {
 				return w, alone(w, answer)
 			}
@@ -96,11 +102,7 @@ func alone(w wireless, all []attributes) error {
 // Check returns an error unless the interface is in mode, on a channel on which
 // it may send. It needs no privilege. The error does not name the interface.
 func Check(index int, mode Mode) error {
-	f, err := lookup()
-	if err != nil {
-		return err
-	}
-	w, err := f.find(index, mode)
+	w, err := find(index, mode)
 	switch {
 	case err != nil:
 		return err
@@ -111,34 +113,30 @@ func Check(index int, mode Mode) error {
 	case w.width != unix.NL80211_CHAN_WIDTH_10:
 		return fmt.Errorf("its channel at %d MHz is not 10 MHz wide, so 802.11p radios cannot hear it; set it up again, or let obud do so with setup = true", w.mhz)
 	}
-	return f.refusal(w.wiphy, mode, w.mhz)
+	return w.refusal(w.wiphy, mode, w.mhz)
 }
 
-// CanSetUp says why the card or the law rules SetUp out, or returns nil. It needs
+// CanSetUp says why the card or the regulatory domain rules SetUp out, or returns nil. It needs
 // no privilege. The error does not name the interface.
 func CanSetUp(index int, mode Mode, mhz int) error {
-	f, err := lookup()
+	w, err := find(index, mode)
 	if err != nil {
 		return err
 	}
-	w, err := f.find(index, mode)
-	if err != nil {
-		return err
-	}
-	return f.refusal(w.wiphy, mode, mhz)
+	return w.refusal(w.wiphy, mode, mhz)
 }
 
 // SetUp takes the interface from any state to s, and leaves it up. It changes
 // nothing on a card that cannot do the job. The error does not name the interface.
 func SetUp(index int, s Settings) error {
-	if err := CanSetUp(index, s.Mode, s.MHz); err != nil {
-		return err
+	w, err := find(index, s.Mode)
+	if err == nil {
+		err = w.refusal(w.wiphy, s.Mode, s.MHz)
 	}
-	f, err := lookup()
 	if err != nil {
 		return err
 	}
-	for _, step := range f.steps(index, s) {
+	for _, step := range w.steps(index, s) {
 		if err := step.run(); err != nil {
 			return fmt.Errorf("cannot %s: %w%s", step.what, err, advice(err))
 		}

@@ -26,7 +26,7 @@ type PacketConfig struct {
 	Log       hclog.Logger      // optional
 
 	// Setup, if not nil, checks or configures the interface before the socket is
-	// bound to it. It is called when Watch says that attach is.
+	// bound to it. It is called whenever Watch would call attach.
 	Setup func(Link) error
 
 	// Bound, if not nil, is called after each binding, possibly before OpenPacket
@@ -38,11 +38,11 @@ type PacketConfig struct {
 // a given name. It never receives the outgoing copy of a frame. It is safe for
 // concurrent use, except that only one goroutine may be in Read.
 type Packet struct {
+	*Watcher
 	config   PacketConfig
 	file     *os.File
 	raw      syscall.RawConn
 	reader   *reader
-	watcher  *Watcher
 	warnings []string
 	overruns atomic.Uint64
 	closed   atomic.Bool
@@ -55,6 +55,16 @@ func CanOpenPacket() error {
 		return err
 	}
 	return unix.Close(fd)
+}
+
+// Check says what would keep a radio from using an interface now. fits judges
+// whether it is of the right kind.
+func Check(name string, fits func(Link) error) error {
+	link, err := Lookup(name)
+	if err == nil {
+		err = errors.Join(fits(link), link.Unusable())
+	}
+	return errors.Join(err, CanOpenPacket())
 }
 
 // packetSocket opens a socket that hears nothing until it is bound.
@@ -81,7 +91,7 @@ func OpenPacket(config PacketConfig) (*Packet, error) {
 	}
 	if err == nil {
 		p.reader = newReader(p.raw)
-		p.watcher, err = Watch(config.Interface, config.Log, p.attach)
+		p.Watcher, err = Watch(config.Interface, config.Log, p.attach)
 	}
 	if err != nil {
 		p.file.Close()
@@ -148,7 +158,7 @@ func (p *Packet) Read(buf []byte) (int, error) {
 			return 0, net.ErrClosed
 		case errors.Is(err, unix.ENETDOWN):
 			// The kernel says this once each time the link goes down, however briefly.
-			p.watcher.Reattach()
+			p.Reattach()
 		default:
 			time.Sleep(errorPause)
 		}
@@ -157,7 +167,7 @@ func (p *Packet) Read(buf []byte) (int, error) {
 
 // Write sends the parts as one frame, link header included, without waiting.
 func (p *Packet) Write(parts ...[]byte) error {
-	if err := p.watcher.Down(); err != nil {
+	if err := p.Down(); err != nil {
 		return err
 	}
 	err := control(p.raw, func(fd int) error {
@@ -165,16 +175,10 @@ func (p *Packet) Write(parts ...[]byte) error {
 		return err
 	})
 	if errors.Is(err, unix.ENETDOWN) {
-		p.watcher.Reattach()
+		p.Reattach()
 	}
 	return sendError(err, p.config.Interface)
 }
-
-// Link is Watcher.Link for the socket's interface.
-func (p *Packet) Link() (Link, error) { return p.watcher.Link() }
-
-// Reattach has Setup and Bound called again soon.
-func (p *Packet) Reattach() { p.watcher.Reattach() }
 
 // Status fills in Up, Problem, Warnings and Overruns.
 func (p *Packet) Status() radio.Status {
@@ -187,9 +191,7 @@ func (p *Packet) Status() radio.Status {
 		return err
 	})
 	s := radio.Status{Up: true, Warnings: slices.Clone(p.warnings), Overruns: p.overruns.Load()}
-	if _, problem := p.watcher.Link(); problem != nil {
-		s.Up, s.Problem = false, problem.Error()
-	}
+	p.Describe(&s)
 	return s
 }
 
@@ -198,6 +200,6 @@ func (p *Packet) Close() error {
 	if p.closed.Swap(true) {
 		return nil
 	}
-	p.watcher.Close()
+	p.Watcher.Close()
 	return p.file.Close()
 }

@@ -91,7 +91,8 @@ func TestReaderIsIdleWhileTheInterfaceIsGoneAndCloseWakesIt(t *testing.T) {
 		err := unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &before)
 		_, readErr := p.Read(make([]byte, 100))
 		err = errors.Join(err, unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &after))
-		if used = time.Duration(after.Nano() - before.Nano()); err == nil {
+		used = time.Duration(after.Nano() - before.Nano())
+		if err == nil {
 			err = readErr
 		}
 		done <- err
@@ -99,8 +100,8 @@ func TestReaderIsIdleWhileTheInterfaceIsGoneAndCloseWakesIt(t *testing.T) {
 	ns.Delete("v0")
 	// Each poll stores a new state, so this lets the reader run for several of them.
 	for range 4 {
-		last := p.watcher.state.Load()
-		testutil.Await(t, "the next poll", func() bool { return p.watcher.state.Load() != last })
+		last := p.state.Load()
+		testutil.Await(t, "the next poll", func() bool { return p.state.Load() != last })
 	}
 	testutil.OK(t, p.Close())
 	if err := <-done; !errors.Is(err, net.ErrClosed) || used > 50*time.Millisecond {

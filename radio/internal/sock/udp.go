@@ -113,7 +113,7 @@ func (u *UDP) Read(buf []byte) (int, netip.AddrPort, error) {
 
 // Write sends one datagram, with control messages if oob is not nil.
 func (u *UDP) Write(datagram, oob []byte, to netip.AddrPort) error {
-	// One deadline can pass while our own process is stalled, with room in the queue.
+	// Try twice: the first deadline may pass only because this process was not scheduled.
 	err := os.ErrDeadlineExceeded
 	for try := 0; try < 2 && errors.Is(err, os.ErrDeadlineExceeded); try++ {
 		if err = u.conn.SetWriteDeadline(time.Now().Add(sendPatience)); err == nil {
@@ -152,9 +152,9 @@ func (u *UDP) Status() radio.Status {
 	return s
 }
 
-// Close wakes Read at once. It may be called again.
+// Close wakes Read at once. It may be called again, and on nil.
 func (u *UDP) Close() error {
-	if u.closed.Swap(true) {
+	if u == nil || u.closed.Swap(true) {
 		return nil
 	}
 	return u.conn.Close()

@@ -23,7 +23,7 @@ var errClosed = errors.New("the radio is closed")
 
 // A Watcher follows an interface by name as it goes down, vanishes and returns.
 //
-// It polls, at four ioctls a time. A netlink subscription would be prompter, but
+// It polls, with four ioctls each time. A netlink subscription would be prompter, but
 // can overflow and lose the one event that mattered.
 type Watcher struct {
 	name   string
@@ -103,7 +103,7 @@ func (w *Watcher) poll() {
 	} else if link == w.tried && time.Since(w.triedAt) < retryEvery {
 		return
 	}
-	// Only the carrier was missing, and it can lag behind a set-up that worked.
+	// The carrier can come some time after a set-up that worked, which need not be repeated.
 	waitedForCarrier := was.problem != nil && w.failure == nil && w.tried.Up &&
 		link.Index == w.tried.Index && link.Unusable() == nil && !w.reattach.Load()
 	if w.attach != nil && !waitedForCarrier {
@@ -133,6 +133,16 @@ func (w *Watcher) publish(link Link, problem error) {
 func (w *Watcher) Link() (Link, error) {
 	s := w.state.Load()
 	return s.link, s.problem
+}
+
+// MTU returns that of the interface, or Ethernet's while it is missing.
+func (w *Watcher) MTU() int { return cmp.Or(w.state.Load().link.MTU, 1500) }
+
+// Describe marks s as down if the link is unusable.
+func (w *Watcher) Describe(s *radio.Status) {
+	if _, problem := w.Link(); problem != nil {
+		s.Up, s.Problem = false, problem.Error()
+	}
 }
 
 // Down returns the error for Send to give while the link is unusable, or nil.

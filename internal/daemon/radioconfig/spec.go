@@ -1,5 +1,4 @@
-// Package radioconfig turns the configuration's radio block into a radio. Each kind
-// of radio has a file here, which registers it.
+// Package radioconfig turns the configuration's radio block into a radio.
 package radioconfig
 
 import (
@@ -15,30 +14,51 @@ import (
 
 	"github.com/v2vauth/obud/internal/format/capture"
 	"github.com/v2vauth/obud/radio"
+	"github.com/v2vauth/obud/radio/cohda"
+	"github.com/v2vauth/obud/radio/dsrc"
+	"github.com/v2vauth/obud/radio/ethernet"
+	"github.com/v2vauth/obud/radio/forward"
+	"github.com/v2vauth/obud/radio/monitor"
+	"github.com/v2vauth/obud/radio/ocb"
+	"github.com/v2vauth/obud/radio/pc5"
+	"github.com/v2vauth/obud/radio/udp"
 )
 
-// settings is one kind's decoded block. It is plain data, with no functions or
-// source ranges, so that reflect.DeepEqual tells whether a reload changed it.
-type settings interface {
-	open(log hclog.Logger) (radio.Radio, error)
-
-	// check says what would keep the radio from working now. It is quick, changes
-	// nothing, and gives the same answer while a daemon has the radio open.
-	check() error
+var kinds = map[string]func(*block) settings{
+	"cohda":    kind(decodeCohda, cohda.Config.Check, cohda.Open, func(c *cohda.Config, l hclog.Logger) { c.Log = l }),
+	"ethernet": kind(decodeEthernet, ethernet.Config.Check, ethernet.Open, func(c *ethernet.Config, l hclog.Logger) { c.Log = l }),
+	"forward":  kind(decodeForward, forward.Config.Check, forward.Open, func(*forward.Config, hclog.Logger) {}),
+	"monitor":  kind(decodeMonitor, monitor.Check, monitor.Open, func(c *dsrc.Config, l hclog.Logger) { c.Log = l }),
+	"ocb":      kind(decodeOCB, ocb.Check, ocb.Open, func(c *dsrc.Config, l hclog.Logger) { c.Log = l }),
+	"pc5":      kind(decodePC5, pc5.Config.Check, pc5.Open, func(c *pc5.Config, l hclog.Logger) { c.Log = l }),
+	"udp":      kind(decodeUDP, udp.Config.Check, udp.Open, func(c *udp.Config, l hclog.Logger) { c.Log = l }),
 }
 
-var kinds = map[string]func(*block) settings{}
+// settings is one kind's decoded block.
+type settings struct {
+	config any // the radio's Config, only for comparison
+	check  func() error
+	open   func(hclog.Logger) (radio.Radio, error)
+}
 
-// register adds a kind, from an init function. decode must ask for every
-// attribute that the kind has, whatever the others hold.
-func register(kind string, decode func(*block) settings) { kinds[kind] = decode }
+// kind joins a decoder to the functions of a radio's package. decode must ask for
+// every attribute that the kind has, whatever the others hold.
+func kind[C any](decode func(*block) C, check func(C) error, open func(C) (radio.Radio, error), setLog func(*C, hclog.Logger)) func(*block) settings {
+	return func(b *block) settings {
+		config := decode(b)
+		return settings{config, func() error { return check(config) }, func(log hclog.Logger) (radio.Radio, error) {
+			logged := config
+			setLog(&logged, log)
+			return open(logged)
+		}}
+	}
+}
 
 // Kinds returns the names of the kinds of radio, sorted.
 func Kinds() []string { return slices.Sorted(maps.Keys(kinds)) }
 
 // A Spec is a valid description of a radio. Compare two with Equal.
 type Spec struct {
-	_        [0]func() // == would panic on settings that hold a slice
 	kind     string
 	settings settings
 
@@ -77,13 +97,15 @@ func Decode(b *hcl.Block) (Spec, hcl.Diagnostics) {
 func (s Spec) Kind() string { return s.kind }
 
 // Equal reports whether two blocks describe the same radio, however they are laid out.
-func (s Spec) Equal(other Spec) bool { return reflect.DeepEqual(s, other) }
+func (s Spec) Equal(other Spec) bool {
+	return s.kind == other.kind && s.pcap == other.pcap && s.pcapLimit == other.pcapLimit && reflect.DeepEqual(s.settings.config, other.settings.config)
+}
 
 var errNoRadio = errors.New(`no radio is configured; add a block such as radio "udp" {}`)
 
 // Open starts the radio.
 func (s Spec) Open(log hclog.Logger) (radio.Radio, error) {
-	if s.settings == nil {
+	if s.kind == "" {
 		return nil, errNoRadio
 	}
 	r, err := s.settings.open(log)
@@ -104,7 +126,7 @@ func (s Spec) Open(log hclog.Logger) (radio.Radio, error) {
 // Check says what would keep the radio from working now, one problem a line, each
 // with its fix. It does not disturb a daemon that has the radio open.
 func (s Spec) Check() error {
-	if s.settings == nil {
+	if s.kind == "" {
 		return errNoRadio
 	}
 	if s.pcap != "" {
