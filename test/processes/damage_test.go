@@ -63,7 +63,7 @@ func TestEachKindOfDamagedFileIsNamedAndMended(t *testing.T) {
 	}
 	recovers(t, revoked, "keys-*/revoked.note", func(s client.Status) bool { return s.State == client.Revoked })
 
-	// Nobody else has a report, so a damaged one is counted as dropped.
+	// A report cannot be fetched again, so a damaged one is counted as dropped.
 	server.Stop()
 	u.Start()
 	testutil.OK(t, report(t, u, frames[0], "sound"))

@@ -75,7 +75,8 @@ func TestAFullDiskInAnEnrolment(t *testing.T) {
 	witness, refusals := aa.Add("witness"), 0
 	for n, token := range tokens(t, aa, 2*enough) {
 		u, room, throughDaemon := d.newUnit(aa, fmt.Sprintf("v%d", n)), n/2, n%2 == 1
-		if d.fill(room); throughDaemon {
+		d.fill(room)
+		if throughDaemon {
 			u.Start()
 		}
 		attempt := Start(t, u.Command("enroll", token))
@@ -88,7 +89,8 @@ func TestAFullDiskInAnEnrolment(t *testing.T) {
 		opens(t, u)
 
 		d.free()
-		if enrolWholly(t, u, token); !throughDaemon {
+		enrolWholly(t, u, token)
+		if !throughDaemon {
 			u.Start()
 		}
 		u.AwaitState(client.Ready)

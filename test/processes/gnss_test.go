@@ -34,7 +34,7 @@ func newReceiver(t *testing.T) (device string, say func(status string)) {
 		for _, b := range []byte(body) {
 			sum ^= b
 		}
-		_, _ = unix.Write(fd, fmt.Appendf(nil, "$%s*%02X\r\n", body, sum)) // a wire drops what nobody reads
+		_, _ = unix.Write(fd, fmt.Appendf(nil, "$%s*%02X\r\n", body, sum)) // as on a serial line, unread output is lost
 	}
 }
 

@@ -102,7 +102,8 @@ func killEnrolments(tr *trial, throughDaemon bool) {
 		}
 		// The first few steps decide who holds the token, so they get half of the kills.
 		killed := tr.kill(u, victim, w, []int{9, 45}[tr.IntN(2)], command.Ended)
-		switch cutShort := command.Wait() != nil && command.Stdout() == ""; {
+		cutShort := command.Wait() != nil && command.Stdout() == ""
+		switch {
 		case !killed || !cutShort:
 		case enrolledAs(t, u) == name:
 			stage = unprovisioned
@@ -118,7 +119,8 @@ func killEnrolments(tr *trial, throughDaemon bool) {
 		if !throughDaemon {
 			enrolWholly(t, u, args...)
 		}
-		if u.Start(); throughDaemon {
+		u.Start()
+		if throughDaemon {
 			enrolWholly(t, u, args...)
 		}
 		if got := u.AwaitState(client.Ready).Vehicle; got != name {
@@ -138,7 +140,7 @@ func TestKillsInARenewal(t *testing.T) {
 	tr := newTrial(t, 3)
 	u := tr.aa.Enrol("renewing")
 	tr.repeat([]string{noneStored, someStored}, func(int) (stage string) {
-		// As after a time out of coverage, but for one that makes it two fetches.
+		// Remove credentials, as after a time out of coverage. One stays, so that the gap needs two fetches.
 		all := stored(u, credentialFiles)
 		missing := slices.Concat(all[tr.IntN(3):5], all[6:])
 		removeAll(t, missing)
@@ -150,7 +152,8 @@ func TestKillsInARenewal(t *testing.T) {
 
 		w := newWatch(t, stored(u, "keys-*/periods")[0])
 		if tr.kill(u, Start(t, u.Command("run")), w, 3*len(missing)/2, renewed) && !renewed() {
-			if stage = someStored; lacks() == len(missing) {
+			stage = someStored
+			if lacks() == len(missing) {
 				stage = noneStored
 			}
 		}

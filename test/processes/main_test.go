@@ -109,7 +109,7 @@ func opens(t *testing.T, u *Unit) (enrolled bool) {
 	if paths := unsound(u); len(paths) > 0 {
 		t.Fatalf("damaged: %q", paths)
 	}
-	copied := &Unit{Keystore: filepath.Join(u.Dir, "copy")} // opening mends, which is for obud to do
+	copied := &Unit{Keystore: filepath.Join(u.Dir, "copy")} // opening repairs a keystore, so open a copy
 	testutil.OK(t, os.CopyFS(copied.Keystore, os.DirFS(u.Keystore)))
 	defer os.RemoveAll(copied.Keystore)
 	store, err := keystore.Open(copied.Keystore)

@@ -76,7 +76,8 @@ func Start(tb testing.TB, cmd *exec.Cmd) *Process {
 			return
 		}
 		count, _ := shown.LoadOrStore(tb, new(int))
-		if *count.(*int)++; running || *count.(*int) <= shownLogs {
+		*count.(*int)++
+		if running || *count.(*int) <= shownLogs {
 			tb.Logf("the log of %v:\n%s", p, p.Log())
 		}
 	})

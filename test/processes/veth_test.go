@@ -104,7 +104,7 @@ func TestTheInterfaceGoesDownVanishesAndReturns(t *testing.T) {
 		}
 		Refused(t, a.Command("send", "lost"), "wave0")
 
-		const watch = time.Second // no event marks the absence of a busy loop
+		const watch = time.Second // a busy loop shows only as CPU time over an interval
 		before := cpuTime(t, a.Daemon) + cpuTime(t, b.Daemon)
 		time.Sleep(watch)
 		if used := cpuTime(t, a.Daemon) + cpuTime(t, b.Daemon) - before; used > watch/10 {

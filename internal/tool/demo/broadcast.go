@@ -19,7 +19,7 @@ func (s *show) enrol(ctx context.Context) error {
 	}
 	status := s.culprit().Daemon.Status()
 	s.say("One authority and %d daemons run in this process, on a radio in memory, in the %s profile.", len(s.fleet.Vehicles), status.Profile)
-	s.say("Each car spent a one-time token, and got the time and keys for %d periods of %v minutes.", status.Credentials.Periods, s.fleet.Params.Period.Minutes())
+	s.say("Each car spent a one-time enrolment token, and got the time and keys for %d periods of %v minutes.", status.Credentials.Periods, s.fleet.Params.Period.Minutes())
 	return nil
 }
 

@@ -103,9 +103,11 @@ func Run(ctx context.Context, o Options) (err error) {
 	defer s.outsider.Close()
 	for _, act := range acts {
 		s.begin(act.name, act.title)
-		if err := act.play(s, ctx); ctx.Err() != nil {
+		err := act.play(s, ctx)
+		if ctx.Err() != nil {
 			return errors.New("interrupted")
-		} else if err != nil {
+		}
+		if err != nil {
 			return fmt.Errorf("the demo's step %q failed: %w", act.name, err)
 		}
 		if err := s.end(); err != nil {

@@ -25,7 +25,8 @@ func (s *show) report(ctx context.Context) error {
 	var traced store.Report
 	err := await(ctx, "the report to be traced", func() (bool, error) {
 		for r, err := range s.fleet.Authority.Reports(ctx, s.culprit().Name) {
-			if traced = r; err != nil || r.Reason == reason {
+			traced = r
+			if err != nil || r.Reason == reason {
 				return true, err
 			}
 		}
@@ -82,7 +83,7 @@ func (s *show) rejoin(ctx context.Context) error {
 	}
 	delivered, err := s.tell(ctx, "road clear")
 	if err == nil {
-		s.say("With a new token, %s enrols again as generation %d. Its old keys stay blacklisted.", culprit.Name, culprit.Daemon.Status().Generation)
+		s.say("With a new enrolment token, %s enrols again as generation %d. Its old keys stay blacklisted.", culprit.Name, culprit.Daemon.Status().Generation)
 		if n := culprit.Daemon.Status().Dropped[string(pseudonym.NoKeys)]; n > 0 {
 			s.say("While it fetched its new keys, it could not verify %d of the frames that it heard (no_keys).", n)
 		}

@@ -46,7 +46,8 @@ func (n *narrator) say(format string, args ...any) {
 }
 
 func (n *narrator) end() error {
-	if n.print(""); n.json {
+	n.print("")
+	if n.json {
 		return cli.PrintJSON(n.out, n.step)
 	}
 	return n.err

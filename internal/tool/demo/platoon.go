@@ -27,7 +27,7 @@ func (s *show) platoon(ctx context.Context) error {
 	}
 	cluster := founders[0].Daemon.Memberships()[0]
 	s.say("%d cars found the cluster %q. The authority gives each a share, and none of them the key.", cluster.Members, platoonName)
-	s.say("They work out the key, the token, over the air: it takes any %d of them, and there is no leader.", cluster.Threshold)
+	s.say("They work out the key, the cluster token, over the air: it takes any %d of them, and there is no leader.", cluster.Threshold)
 	for _, v := range members[len(founders):] {
 		start := time.Now()
 		if _, err := v.App.JoinCluster(ctx, client.ClusterRequest{Name: platoonName}); err != nil {
@@ -36,7 +36,7 @@ func (s *show) platoon(ctx context.Context) error {
 		if err := awaitToken(ctx, members); err != nil {
 			return err
 		}
-		s.say("%s joins, and has the token after %d ms.", v.Name, time.Since(start).Milliseconds())
+		s.say("%s joins, and has the cluster token after %d ms.", v.Name, time.Since(start).Milliseconds())
 	}
 
 	for _, v := range members {
@@ -44,7 +44,7 @@ func (s *show) platoon(ctx context.Context) error {
 		defer v.SetCoverage(true)
 	}
 	before := outside.Daemon.Status()
-	s.say("The platoon drives out of coverage. Its token still changes every %v.", s.fleet.Params.Step)
+	s.say("The platoon drives out of coverage. Its cluster token still changes every %v.", s.fleet.Params.Step)
 	for i, text := range []string{"close up to 10 m", "braking in 2 s"} {
 		pause(ctx, time.Until(time.Now().Truncate(s.fleet.Params.Step).Add(s.fleet.Params.Step+pseudonym.TickLength)))
 		if err := awaitToken(ctx, members); err != nil {
@@ -57,7 +57,7 @@ func (s *show) platoon(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		s.say("Under a new token, %s sends %q. Members that read it: %d.", members[i].Name, text, read)
+		s.say("Under a new cluster token, %s sends %q. Members that read it: %d.", members[i].Name, text, read)
 	}
 	after := outside.Daemon.Status()
 	heard, read := after.Control-before.Control, after.Delivered-before.Delivered
@@ -69,7 +69,7 @@ func (s *show) platoon(ctx context.Context) error {
 }
 
 func awaitToken(ctx context.Context, members []*sim.Vehicle) error {
-	return awaitAll(ctx, "the cluster's token", members, func(s client.Status) bool {
+	return awaitAll(ctx, "the cluster token", members, func(s client.Status) bool {
 		return len(s.Clusters) == 1 && s.Clusters[0].State == client.ClusterReady
 	})
 }

@@ -63,7 +63,7 @@ func TestNoHonestFrameIsLostAtMidnightWithClocksASecondApart(t *testing.T) {
 			r.t.Fatalf("the clocks are %v apart", apart)
 		}
 		in := r.listen(a, client.Filter{})
-		for range 260 { // two steps' ends, and between them a period's and a day's
+		for range 260 { // across two step boundaries, and midnight between them
 			r.expect("delivered", a, b)
 			r.expect("delivered", b, a)
 			r.pass(pseudonym.TickLength)
@@ -98,7 +98,7 @@ func TestNewKeysAreAnnouncedOnceAndBeforeTheirFirstFrame(t *testing.T) {
 		}
 
 		v.SetCoverage(false)
-		v.Drift(r.Params.Period) // no timer fires for this
+		v.Drift(r.Params.Period) // a clock step, which fires no timer
 		r.send(v, "first")
 		expect("a period's first frame", 1)
 		r.pass(2 * time.Second)
@@ -215,7 +215,8 @@ func TestASlowApplicationLosesOnlyItsOwnMessages(t *testing.T) {
 		const total = 12_000
 		for i := range total {
 			_, err := a.Daemon.Send(client.Outgoing{PSID: bsm, Payload: fmt.Append(nil, i)})
-			if r.ok(err); i%500 == 0 {
+			r.ok(err)
+			if i%500 == 0 {
 				r.pass(0)
 			}
 		}
@@ -226,7 +227,8 @@ func TestASlowApplicationLosesOnlyItsOwnMessages(t *testing.T) {
 		for got+lost < total {
 			e, err := slow.Next()
 			r.ok(err)
-			if lost += e.Lost; e.Type == client.MessageEvent {
+			lost += e.Lost
+			if e.Type == client.MessageEvent {
 				got++
 			}
 		}

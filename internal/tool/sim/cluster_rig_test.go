@@ -26,8 +26,8 @@ const (
 	flightTime    = 2 * time.Millisecond
 )
 
-// clusterConfig is a fleet whose frames take a moment to arrive, as members'
-// holding back depends on that.
+// clusterConfig is a fleet whose frames take a moment to arrive, since a member's
+// back-off before it answers depends on that.
 func clusterConfig() Config {
 	return Config{Params: shortWindow(pseudonym.Guarded), Medium: loopback.Config{Seed: 4, Delay: flightTime}}
 }

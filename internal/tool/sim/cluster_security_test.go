@@ -145,7 +145,8 @@ func TestALeaveOutOfCoverageReachesTheAuthorityLater(t *testing.T) {
 		leaver := members[3]
 		leaver.SetCoverage(false)
 		m, err := leaver.App.LeaveCluster(r.t.Context(), platoon)
-		if r.ok(err); m.State != client.ClusterLeft || !strings.Contains(m.Problem, "will tell the authority") || len(r.clusterFiles(leaver)) > 0 {
+		r.ok(err)
+		if m.State != client.ClusterLeft || !strings.Contains(m.Problem, "will tell the authority") || len(r.clusterFiles(leaver)) > 0 {
 			r.t.Fatalf("got %+v", m)
 		}
 		r.refused(r.whisper(leaver, "x"), client.NotFound)

@@ -78,7 +78,7 @@ func TestAClusterRunsThroughLossWithNoAuthority(t *testing.T) {
 			read, unread = read+m.Delivered, unread+m.Unreadable+m.Invalid+m.Superseded
 		}
 		r.t.Logf("%d of %d messages were sent; %d of the %d that reached a member decrypted", sent, tried, read, read+unread)
-		// The last test is against frames that vanish uncounted: 80% should reach each of 7.
+		// The last condition catches frames that are lost without being counted: 80% should reach each of 7.
 		if 100*sent < 99*tried || 100*read < 99*(read+unread) || 100*read < 77*7*sent {
 			r.t.Error("too few")
 		}
@@ -267,7 +267,8 @@ func TestFoundersDissolveACluster(t *testing.T) {
 		_, err = members[0].App.LeaveCluster(ctx, platoon)
 		r.ok(err)
 		m, err := members[1].App.DissolveCluster(ctx, platoon)
-		if r.ok(err); m.Votes != 2 || m.Ending {
+		r.ok(err)
+		if m.Votes != 2 || m.Ending {
 			r.t.Fatalf("got %+v", m)
 		}
 		r.pass(3 * r.Params.Step)
@@ -302,7 +303,8 @@ func TestBadClusterRequestsGetClearErrors(t *testing.T) {
 		r.refused(r.whisper(v, "x"), client.NotFound, "not in a cluster named")
 		for i := range 3 {
 			_, err := r.add().App.FormCluster(ctx, client.ClusterRequest{Name: platoon, Invitation: "sesame", ClusterTerms: client.ClusterTerms{MaxMembers: 3}})
-			if r.ok(err); i == 0 {
+			r.ok(err)
+			if i == 0 {
 				r.refused(join(platoon, "sesame"), client.Conflict, "1 of its 3 founders")
 			}
 		}
@@ -313,7 +315,8 @@ func TestBadClusterRequestsGetClearErrors(t *testing.T) {
 			r.t.Errorf("a refusal counts as a lost connection: %+v", s)
 		}
 		all, err := v.App.Clusters(ctx)
-		if r.ok(err); len(all) != 1 || !all[0].Invitation || all[0].Members != 3 {
+		r.ok(err)
+		if len(all) != 1 || !all[0].Invitation || all[0].Members != 3 {
 			r.t.Errorf("got %+v", all)
 		}
 		v.SetCoverage(false)

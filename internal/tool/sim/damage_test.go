@@ -18,13 +18,14 @@ import (
 func (r rig) stored(v *Vehicle, pattern string) []string {
 	r.t.Helper()
 	paths, err := filepath.Glob(filepath.Join(v.Keystore, pattern))
-	if r.ok(err); len(paths) == 0 {
+	r.ok(err)
+	if len(paths) == 0 {
 		r.t.Fatalf("%s has no %s", v.Name, pattern)
 	}
 	return paths
 }
 
-// A file system's check removes files as readily as it damages them.
+// After a power cut, fsck may remove a file instead of damaging it.
 func TestABlacklistRecordThatVanishesIsFetchedAgain(t *testing.T) {
 	simulate(t, Config{}, func(r rig) {
 		v := r.add()

@@ -93,11 +93,13 @@ func (y day) changeCoverage(d *driver) {
 	if d.parked {
 		y.reboot(d)
 	} else if !d.covered {
-		if d.parked = d.parks && y.IntN(4) > 0; d.parked {
+		d.parked = d.parks && y.IntN(4) > 0
+		if d.parked {
 			y.ok(d.Stop())
 		}
 		y.tally["losses of coverage"]++
-		if longest = 2 * time.Hour; y.IntN(10) == 0 {
+		longest = 2 * time.Hour
+		if y.IntN(10) == 0 {
 			longest = 9 * time.Hour // which outlasts both the clock and the credentials
 		}
 	}
@@ -152,7 +154,8 @@ func (y day) broadcast(from *driver) {
 // would be most of the test's cost.
 func (y day) relay(on bool) {
 	for _, d := range y.drivers {
-		if d.Settings = daemon.DefaultSettings(); !on {
+		d.Settings = daemon.DefaultSettings()
+		if !on {
 			d.Settings.RelayBudget = 0
 		}
 		if !d.parked {
@@ -161,11 +164,12 @@ func (y day) relay(on bool) {
 	}
 }
 
-// measure brings the fleet to one same state: in the middle of a period, all have
+// measure brings the fleet to a repeatable state: in the middle of a period, all have
 // heard a frame since they started, and none has a connection.
 func (y day) measure() (heap uint64, goroutines int) {
 	for _, d := range y.drivers {
-		if d.SetCoverage(true); d.parked {
+		d.SetCoverage(true)
+		if d.parked {
 			y.reboot(d)
 		}
 	}
@@ -180,7 +184,7 @@ func (y day) measure() (heap uint64, goroutines int) {
 	y.broadcast(y.drivers[len(y.drivers)-2])
 	var m runtime.MemStats
 	runtime.GC()
-	runtime.GC() // for what pools held
+	runtime.GC() // a second time, to empty each sync.Pool
 	runtime.ReadMemStats(&m)
 	return m.HeapAlloc, runtime.NumGoroutine()
 }
@@ -200,7 +204,8 @@ func TestADayOfFiftyVehicles(t *testing.T) {
 		var heap uint64
 		var goroutines int
 		for hour := range 24 {
-			switch rogue := y.drivers[hour/4]; hour % 4 {
+			rogue := y.drivers[hour/4]
+			switch hour % 4 {
 			case 1:
 				r.revoke(rogue.Vehicle)
 				rogue.revoked = time.Now()

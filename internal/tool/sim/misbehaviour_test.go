@@ -73,7 +73,8 @@ func TestReportTraceRevokeRejoin(t *testing.T) {
 		r.pass(time.Second)
 		groups := 0
 		for g, err := range r.Authority.ReportGroups(r.t.Context()) {
-			if groups++; err != nil || g.Vehicle != liar.Name || g.Reporters != 2 || g.Frames != 1 || g.Proven != 1 {
+			groups++
+			if err != nil || g.Vehicle != liar.Name || g.Reporters != 2 || g.Frames != 1 || g.Proven != 1 {
 				r.t.Errorf("got %+v, %v", g, err)
 			}
 		}
@@ -134,7 +135,8 @@ func TestEntriesExpireWithTheLastPeriodGiven(t *testing.T) {
 		r.pass(5 * time.Second)
 		r.ok(b.Reboot())
 		for _, v := range []*Vehicle{b, r.add()} {
-			if r.pass(time.Second); r.status(v).Blacklist.Entries != 0 {
+			r.pass(time.Second)
+			if r.status(v).Blacklist.Entries != 0 {
 				r.t.Errorf("%s still has the entry", v.Name)
 			}
 		}
@@ -345,7 +347,8 @@ func TestTheReportQueueIsBounded(t *testing.T) {
 		}
 		r.refused(b.App.Report(r.t.Context(), report), client.Busy, "1000")
 		files, err := filepath.Glob(filepath.Join(b.Keystore, "*", "reports", "*"))
-		if r.ok(err); len(files) != 1000 {
+		r.ok(err)
+		if len(files) != 1000 {
 			r.t.Fatalf("%d files", len(files))
 		}
 

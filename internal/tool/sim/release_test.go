@@ -117,7 +117,7 @@ func TestEveryReleasesFilesStillWork(t *testing.T) {
 					defer func() { r.ok(r.Close()) }()
 					r.useRelease(from == "backup")
 				})
-				// A file that is fetched again was not opened.
+				// The daemon would hide an unreadable file by fetching it again, so check its log.
 				if complaint := regexp.MustCompile(`.*(damaged|unreadable|cannot (read|restore|store)|fetched again|crash).*`).Find(log.Bytes()); complaint != nil {
 					t.Errorf("%s", complaint)
 				}

@@ -40,7 +40,8 @@ func (r rig) overhear(from, to *Vehicle, count int) []client.Event {
 
 func (r rig) countReports(name string, verdict store.Verdict) (n int) {
 	for report, err := range r.Authority.Reports(r.t.Context(), name) {
-		if r.ok(err); report.Verdict == verdict {
+		r.ok(err)
+		if report.Verdict == verdict {
 			n++
 		}
 	}

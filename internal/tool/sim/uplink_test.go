@@ -49,7 +49,8 @@ func TestARenewalThatKeepsFailingBacksOffThoughTheTimeComes(t *testing.T) {
 		if s := daemon.Status(); time.Since(s.Authority.LastContact) > time.Minute || time.Until(s.Credentials.Until) > r.Params.Window*3/4 {
 			r.t.Fatalf("it should get the time and no credentials: %+v", s)
 		}
-		if r.t.Logf("%d connections", connections); connections > 50 {
+		r.t.Logf("%d connections", connections)
+		if connections > 50 {
 			r.t.Error("too many for two minutes")
 		}
 	})

@@ -147,7 +147,8 @@ func (v *Vehicle) Drift(d time.Duration) { v.drift.Add(int64(d)) }
 func (v *Vehicle) SetCoverage(covered bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.uncovered = !covered; v.uncovered {
+	v.uncovered = !covered
+	if v.uncovered {
 		for conn := range v.conns {
 			conn.Close()
 		}

@@ -42,7 +42,7 @@ func Main(m *testing.M) int {
 func Program(tb testing.TB, name string) string {
 	tb.Helper()
 	if programs.dir == "" {
-		tb.Fatal("TestMain must call e2e.Main")
+		tb.Fatal("TestMain must call processes.Main")
 	}
 	tool, root := testutil.NeedTool(tb, "go"), testutil.Root(tb)
 	programs.built.Do(func() { programs.err = build(tool, root) })
@@ -53,7 +53,7 @@ func Program(tb testing.TB, name string) string {
 }
 
 func build(tool, root string) error {
-	// go test keeps a result until a file that the test itself looked at changes.
+	// Walk the sources, so that a change to any of them invalidates go test's cached result.
 	err := filepath.WalkDir(root, func(path string, d fs.DirEntry, err error) error {
 		if err == nil && d.IsDir() && path != root && strings.HasPrefix(d.Name(), ".") {
 			return fs.SkipDir
