@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 )
@@ -76,4 +77,22 @@ func ShortDir(tb testing.TB) string {
 	OK(tb, err)
 	tb.Cleanup(func() { os.RemoveAll(dir) })
 	return dir
+}
+
+// A Buffer collects output that one goroutine writes while another reads it.
+type Buffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *Buffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *Buffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
 }

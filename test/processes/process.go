@@ -1,7 +1,6 @@
 package processes
 
 import (
-	"bytes"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -32,26 +31,9 @@ type Process struct {
 	Cmd *exec.Cmd
 
 	tb             testing.TB
-	stdout, stderr output
+	stdout, stderr testutil.Buffer
 	ended          chan struct{}
 	err            error
-}
-
-type output struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (o *output) Write(p []byte) (int, error) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.text.Write(p)
-}
-
-func (o *output) String() string {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.text.String()
 }
 
 // shownLogs is how many of a failed test's last processes have their logs shown.

@@ -17,9 +17,7 @@ import (
 func Frames(tb testing.TB, path string) []capture.Frame {
 	tb.Helper()
 	file, err := os.Open(path)
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testutil.OK(tb, err)
 	defer file.Close()
 	r, err := capture.NewReader(file)
 	if err != nil {

@@ -51,9 +51,7 @@ func Database(tb testing.TB) string {
 		tb.Fatalf("starting PostgreSQL: %v", err)
 	}
 	name := fmt.Sprintf("test%d", databases.Add(1))
-	if err := run(tb.Context(), dir, "CREATE DATABASE "+name); err != nil {
-		tb.Fatal(err)
-	}
+	testutil.OK(tb, run(tb.Context(), dir, "CREATE DATABASE "+name))
 	return address(dir, name)
 }
 

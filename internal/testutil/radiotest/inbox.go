@@ -17,9 +17,7 @@ import (
 func WSM(tb testing.TB, payload []byte) []byte {
 	tb.Helper()
 	wsm, err := wsmp.AppendUnsecured(nil, 0x20, payload)
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testutil.OK(tb, err)
 	return wsm
 }
 
@@ -95,9 +93,7 @@ func (in *Inbox) Next() Frame {
 func (in *Inbox) Expect(wsm []byte) Frame {
 	in.tb.Helper()
 	want, err := wsmp.Decode(wsm)
-	if err != nil {
-		in.tb.Fatal(err)
-	}
+	testutil.OK(in.tb, err)
 	f := in.Next()
 	if got, err := wsmp.Decode(f.Bytes); err != nil || got.PSID != want.PSID || !bytes.Equal(got.Data, want.Data) {
 		in.tb.Fatalf("received %X (%v)\nwant     %X", f.Bytes, err, wsm)

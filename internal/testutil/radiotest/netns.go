@@ -39,9 +39,7 @@ func NewNamespace(tb testing.TB) *Namespace {
 
 func (n *Namespace) must(err error) {
 	n.tb.Helper()
-	if err != nil {
-		n.tb.Fatal(err)
-	}
+	testutil.OK(n.tb, err)
 }
 
 // onOwnThread runs f, which may change namespace, and then changes back. If f

@@ -3,7 +3,6 @@
 package servicetest
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -67,20 +66,18 @@ type Unit struct {
 	Reload                 chan os.Signal
 
 	t   *testing.T
-	mu  sync.Mutex
-	log bytes.Buffer
+	log testutil.Buffer
 }
 
 // NewUnit returns a unit that is not enrolled. more is added to its configuration.
 func (f *Fleet) NewUnit(more string) *Unit {
-	dir, err := os.MkdirTemp("", "obud") // a test's own may be too long for a socket
-	testutil.OK(f.t, err)
+	dir := testutil.ShortDir(f.t)
 	u := &Unit{
 		t: f.t, Path: filepath.Join(dir, "obud.hcl"), Keystore: filepath.Join(dir, "keys"), Socket: filepath.Join(dir, "sock"),
 		Radio: fmt.Sprintf("radio \"udp\" { group = %q }", f.group), Reload: make(chan os.Signal, 1),
 	}
 	u.App = client.New(u.Socket)
-	f.t.Cleanup(func() { u.App.Close(); os.RemoveAll(dir) })
+	f.t.Cleanup(u.App.Close)
 	u.Configure(more)
 	return u
 }
@@ -114,7 +111,7 @@ func (u *Unit) Start(state client.State) (stop func()) {
 	u.t.Helper()
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error, 1)
-	go func() { done <- service.Run(ctx, u.Path, u, u.Reload) }()
+	go func() { done <- service.Run(ctx, u.Path, &u.log, u.Reload) }()
 	stop = sync.OnceFunc(func() {
 		cancel()
 		if err := <-done; err != nil || u.t.Failed() {
@@ -140,16 +137,5 @@ func (u *Unit) Status() client.Status {
 	return status
 }
 
-// Write takes the daemon's log.
-func (u *Unit) Write(p []byte) (int, error) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.log.Write(p)
-}
-
 // Log returns what the daemon has logged.
-func (u *Unit) Log() string {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return u.log.String()
-}
+func (u *Unit) Log() string { return u.log.String() }

@@ -40,9 +40,7 @@ func New(tb testing.TB, ns *radiotest.Namespace, name string) *Device {
 		const none = 1 // no link-local address, so no IPv6 traffic of the kernel's own
 		err = ns.LinkSetIP6AddrGenMode(ns.Link(name), none)
 	}
-	if err != nil {
-		tb.Fatal(err)
-	}
+	testutil.OK(tb, err)
 	ns.SetUp(name, true)
 	return d
 }
