@@ -21,7 +21,8 @@ func backupCommand() *cobra.Command {
 	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
 		p := newProgress(cmd)
 		err := s.Backup(cmd.Context(), args[0], p.rows)
-		if p.End(); err != nil {
+		p.End()
+		if err != nil {
 			return err
 		}
 		info, err := os.Stat(args[0])
@@ -50,7 +51,8 @@ func restoreCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		p := newProgress(cmd)
 		taken, err := authority.Restore(cmd.Context(), dir(cmd), authority.Restoration{Backup: args[0], Database: database(), Operator: operator(), Progress: p.rows})
-		if p.End(); err != nil {
+		p.End()
+		if err != nil {
 			return err
 		}
 		hint(cmd, "Before `aad run`, repeat every revocation and rejoin made since %s: the backup knows nothing of them.", timeCell(taken))

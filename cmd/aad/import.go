@@ -19,8 +19,8 @@ import (
 func importCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import FILE",
-		Short: "Add the vehicles in a CSV file, all or none, and print their tokens as CSV",
-		Long: `Add the vehicles in a CSV file, all or none, and print their tokens as CSV.
+		Short: "Add the vehicles in a CSV file, all or none, and print their enrolment tokens as CSV",
+		Long: `Add the vehicles in a CSV file, all or none, and print their enrolment tokens as CSV.
 
 The file needs a column headed "name"; its other columns are ignored.
 A FILE of - is standard input.`,
@@ -56,7 +56,7 @@ A FILE of - is standard input.`,
 }
 
 func outputFlag(cmd *cobra.Command) *string {
-	return cmd.Flags().StringP("output", "o", "", "write the tokens to this new, private `file` instead")
+	return cmd.Flags().StringP("output", "o", "", "write the enrolment tokens to this new, private `file` instead")
 }
 
 var ticketListing = listing[ticket]{
@@ -80,7 +80,7 @@ func deliver(cmd *cobra.Command, path string, asJSON bool, change func(authority
 			err = save(cmd.OutOrStdout(), path, data.Bytes())
 		}
 		if err != nil {
-			return fmt.Errorf("cannot save the tokens: %w", err)
+			return fmt.Errorf("cannot save the enrolment tokens: %w", err)
 		}
 		saved = len(tickets)
 		return nil
@@ -88,11 +88,11 @@ func deliver(cmd *cobra.Command, path string, asJSON bool, change func(authority
 	p.End()
 	switch {
 	case err != nil && saved > 0:
-		return fmt.Errorf("%w; the tokens just written are void", err)
+		return fmt.Errorf("%w; the enrolment tokens just written are void", err)
 	case err != nil:
 		return err
 	}
-	hint(cmd, "Tokens issued: %d. Each works once, with `obud enroll`, and is not shown again.", saved)
+	hint(cmd, "Enrolment tokens issued: %d. Each works once, with `obud enroll`, and is not shown again.", saved)
 	return nil
 }
 
@@ -111,7 +111,7 @@ func save(stdout io.Writer, path string, data []byte) error {
 	}
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("%s exists and may hold other tokens; name a new file", path)
+		return fmt.Errorf("%s exists and may hold other enrolment tokens; name a new file", path)
 	} else if err != nil {
 		return err
 	}

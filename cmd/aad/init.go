@@ -122,7 +122,7 @@ func printAuthority(cmd *cobra.Command, s *authority.Service, asJSON bool) error
 	if isLoopback(config.Listen) && slices.ContainsFunc(config.Addresses, func(a string) bool { return !isLoopback(a) }) {
 		hint(cmd, "Only this machine can reach %s. Unless a TCP proxy leads there, change listen in the directory's aad.hcl.", config.Listen)
 	}
-	hint(cmd, "Next: `aad run` serves it, `aad vehicle add NAME` gives a token, and `aad backup FILE` keeps a copy.")
+	hint(cmd, "Next: `aad run` serves it, `aad vehicle add NAME` gives an enrolment token, and `aad backup FILE` keeps a copy.")
 	return nil
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/internal/authority"
+	_ "github.com/v2vauth/obud/internal/authority/store/postgres"
 	"github.com/v2vauth/obud/internal/cli"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/version"

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -33,25 +34,20 @@ func printTicket(cmd *cobra.Command, t authority.Ticket, asJSON bool) (err error
 	if asJSON {
 		err = cli.PrintJSON(cmd.OutOrStdout(), reveal(t))
 	} else if _, err = fmt.Fprintln(cmd.OutOrStdout(), t.Token.Encode()); err == nil {
-		hint(cmd, "Give this token to `obud enroll` on %s. It works once, until %s, and is not shown again.", t.Name, timeCell(t.Expires))
+		hint(cmd, "Give this enrolment token to `obud enroll` on %s. It works once, until %s, and is not shown again.", t.Name, timeCell(t.Expires))
 	}
 	if err != nil {
-		return fmt.Errorf("%q is waiting to enrol, but its token could not be printed (%w); get another with `aad vehicle token`", t.Name, err)
+		return fmt.Errorf("%q is waiting to enrol, but its enrolment token could not be printed (%w); get another with `aad vehicle token`", t.Name, err)
 	}
 	return nil
 }
 
-func addCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:               "add NAME",
-		Short:             "Add a vehicle and print its one-time token",
-		Example:           `  obud enroll "$(aad vehicle add bus-12)"`,
-		Args:              cli.Args(1, 1),
-		ValidArgsFunction: cobra.NoFileCompletions,
-	}
+// ticketCommand completes cmd as one that takes a name and prints an enrolment token.
+func ticketCommand(issue func(*authority.Service, context.Context, string) (authority.Ticket, error), cmd *cobra.Command) *cobra.Command {
 	asJSON := cli.JSONFlag(cmd)
+	cmd.Args = cli.Args(1, 1)
 	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
-		t, err := s.AddVehicle(cmd.Context(), args[0])
+		t, err := issue(s, cmd.Context(), args[0])
 		if err != nil {
 			return err
 		}
@@ -60,14 +56,23 @@ func addCommand() *cobra.Command {
 	return cmd
 }
 
+func addCommand() *cobra.Command {
+	return ticketCommand((*authority.Service).AddVehicle, &cobra.Command{
+		Use:               "add NAME",
+		Short:             "Add a vehicle and print its enrolment token",
+		Example:           `  obud enroll "$(aad vehicle add bus-12)"`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+	})
+}
+
 func tokenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:               "token {NAME | --all}",
-		Short:             "Replace the lost or expired token of a vehicle that has not enrolled",
+		Short:             "Replace the lost or expired enrolment token of a vehicle that has not enrolled",
 		Args:              cli.Args(0, 1),
 		ValidArgsFunction: completeVehicles(authority.Waiting, authority.Expired),
 	}
-	all := cmd.Flags().Bool("all", false, "replace every unused token, and print the new ones as CSV")
+	all := cmd.Flags().Bool("all", false, "replace every unused enrolment token, and print the new ones as CSV")
 	output, asJSON := outputFlag(cmd), cli.JSONFlag(cmd)
 	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
 		switch {
@@ -130,21 +135,11 @@ func revokeCommand() *cobra.Command {
 }
 
 func rejoinCommand() *cobra.Command {
-	cmd := &cobra.Command{
+	return ticketCommand((*authority.Service).Rejoin, &cobra.Command{
 		Use:               "rejoin NAME",
-		Short:             "Let a revoked vehicle back in, and print its new token",
-		Args:              cli.Args(1, 1),
+		Short:             "Let a revoked vehicle back in, and print its new enrolment token",
 		ValidArgsFunction: completeVehicles(authority.Revoked),
-	}
-	asJSON := cli.JSONFlag(cmd)
-	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
-		t, err := s.Rejoin(cmd.Context(), args[0])
-		if err != nil {
-			return err
-		}
-		return printTicket(cmd, t, *asJSON)
 	})
-	return cmd
 }
 
 // completeVehicles offers the names of vehicles with any of the statuses; with none, all.

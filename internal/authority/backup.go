@@ -13,6 +13,7 @@ import (
 	"github.com/zclconf/go-cty/cty"
 
 	"github.com/v2vauth/obud/internal/atomicfile"
+	"github.com/v2vauth/obud/internal/authority/clusters"
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/pseudonym"
@@ -96,13 +97,10 @@ func Restore(ctx context.Context, dir string, r Restoration) (taken time.Time, e
 			// Vehicles have renewed since the backup. Without this, an entry would
 			// expire while its vehicle still held credentials.
 			_, horizon := issuer.Params().Live(pseudonym.TickAt(time.Now()))
-			if err := tx.SetProvisionFloor(ctx, uint64(horizon)); err != nil {
-				return err
-			}
-			if err := dissolveAllClusters(ctx, tx, issuer.Params()); err != nil {
-				return err
-			}
-			return tx.Audit(ctx, event(store.Restored, store.Vehicle{}, r.Operator, "backup of "+backup.Taken.Format(time.RFC3339)))
+			return cmp.Or(
+				tx.SetProvisionFloor(ctx, uint64(horizon)),
+				clusters.Begin(ctx, tx, issuer, r.Operator).DissolveAll(),
+				tx.Audit(ctx, store.Vehicle{}.Event(store.Restored, r.Operator, "backup of "+backup.Taken.Format(time.RFC3339))))
 		})
 	})
 }

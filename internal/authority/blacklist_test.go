@@ -1,14 +1,12 @@
 package authority
 
 import (
-	"context"
-	"errors"
-	"slices"
+	"database/sql"
+	"path/filepath"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
@@ -70,19 +68,16 @@ func TestEntryLivesUntilTheLastPeriodIsStale(t *testing.T) {
 	})
 }
 
-func TestRevocationHookSharesTheTransaction(t *testing.T) {
+func TestRevocationIsOneTransaction(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		u, refuse := s.enrol("a"), errors.New("refused")
+		u := s.enrol("a")
 		u.provision()
-		hooks := revocationHooks
-		defer func() { revocationHooks = hooks }()
-		revocationHooks = append(slices.Clip(hooks), func(_ *Service, ctx context.Context, tx *store.Tx, v store.Vehicle) error {
-			if must(tx.ByName(ctx, v.Name)).Revoked.IsZero() {
-				t.Error("the hook does not see the revocation")
-			}
-			return refuse
-		})
-		wantErr(t, second(s.Revoke(s.ctx, "a", "")), refuse)
+		db := must(sql.Open("sqlite", filepath.Join(s.dir, databaseFile)))
+		defer db.Close()
+		must(db.Exec(`CREATE TRIGGER refuse BEFORE INSERT ON audit BEGIN SELECT RAISE(ABORT, 'refused'); END`))
+		if _, err := s.Revoke(s.ctx, "a", ""); err == nil {
+			t.Fatal("a revocation succeeded without its audit line")
+		}
 		if entries, _ := u.blacklist(uplink.Cursor{}); len(entries) != 0 {
 			t.Error("a failed revocation was published")
 		}

@@ -7,6 +7,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/v2vauth/obud/internal/authority/clusters"
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/uplink"
 )
@@ -29,9 +30,9 @@ func (s *Service) Clusters(ctx context.Context, ended bool) iter.Seq2[ClusterInf
 	return func(yield func(ClusterInfo, error) bool) {
 		after := time.Now()
 		if ended {
-			after = after.Add(-endedKept)
+			after = after.Add(-clusters.EndedKept)
 		}
-		for c, err := range s.store.Clusters(ctx, after, math.MaxInt32) {
+		for c, err := range s.store.Clusters().EndingAfter(ctx, after, math.MaxInt32) {
 			var info ClusterInfo
 			if err == nil {
 				info, err = s.clusterInfo(ctx, c)
@@ -44,12 +45,12 @@ func (s *Service) Clusters(ctx context.Context, ended bool) iter.Seq2[ClusterInf
 }
 
 func (s *Service) clusterInfo(ctx context.Context, c store.Cluster) (ClusterInfo, error) {
-	public := describeCluster(c)
+	public := clusters.Describe(c)
 	info := ClusterInfo{
 		Name: c.Name, ID: hex.EncodeToString(c.ID), State: clusterPhase(c, time.Now()), ClusterTerms: public.ClusterTerms,
 		Members: []string{}, Votes: c.Votes, Invitation: public.Invitation, Ends: c.Ends,
 	}
-	seats, err := store.Collect(s.store.SeatsIn(ctx, c.Number))
+	seats, err := store.Collect(s.store.Clusters().SeatsIn(ctx, c.Number))
 	for _, seat := range seats {
 		if !seat.Gone {
 			info.Members = append(info.Members, seat.Name)
@@ -58,7 +59,7 @@ func (s *Service) clusterInfo(ctx context.Context, c store.Cluster) (ClusterInfo
 	if err != nil || !public.Formed {
 		return info, err
 	}
-	last, err := s.store.LastDeal(ctx, c.Number)
+	last, err := s.store.Clusters().LastDeal(ctx, c.Number)
 	info.Deal = last.Number
 	return info, err
 }

@@ -190,8 +190,8 @@ func TestClusterRefusals(t *testing.T) {
 		}
 		time.Sleep(formingTime)
 		wantErr(t, cars[1].join("private"), uplink.ErrClusterEnded)
-		wantErr(t, s.store.Update(s.ctx, func(tx *store.Tx) error { return tx.ExpireClusters(s.ctx, time.Now().Add(time.Second), 100) }), nil)
-		wantErr(t, second(s.store.ClusterByName(s.ctx, "private")), store.ErrNotFound)
+		wantErr(t, s.store.Update(s.ctx, func(tx *store.Tx) error { return tx.Clusters().ExpireClusters(s.ctx, time.Now().Add(time.Second), 100) }), nil)
+		wantErr(t, second(s.store.Clusters().ClusterByName(s.ctx, "private")), store.ErrNotFound)
 	})
 }
 
@@ -287,3 +287,9 @@ func TestRestoreDissolvesClusters(t *testing.T) {
 		}
 	})
 }
+
+// The limits that docs/clusters.md states.
+const (
+	noticeTime, formingTime, maxStays = 2 * time.Second, 10 * time.Minute, 8
+	maxCfmAge, cfmInterval, cfmBurst  = 2 * time.Minute, 6 * time.Second, 2 * time.Minute
+)

@@ -18,6 +18,7 @@ import (
 	"github.com/hashicorp/hcl/v2/hclwrite"
 	"github.com/zclconf/go-cty/cty"
 
+	"github.com/v2vauth/obud/internal/authority/server"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/uplink"
 )
@@ -38,25 +39,17 @@ type Config struct {
 	Database      string // a PostgreSQL URL, or empty for SQLite; may hold a password
 	LogLevel      hclog.Level
 	TokenLifetime time.Duration
-
-	MaxConnections        int
-	MaxPending            int // connections that have not yet shown an enrolled key
-	MaxVehicleConnections int
-	AddressRate           int // new connections a second
-	VehicleRate           int // requests a second
-	ReportRate            int // reports a minute
-	MaxReports            int
-	MaxReporterReports    int
-	ReportLifetime        time.Duration
-	MaxAuditTraces        int
+	server.Limits
 }
 
 func defaultConfig() Config {
 	return Config{
 		Listen: DefaultListen, LogLevel: hclog.Info, TokenLifetime: 30 * 24 * time.Hour,
-		MaxConnections: 20_000, MaxPending: 4096, MaxVehicleConnections: 8,
-		AddressRate: 100, VehicleRate: 10, ReportRate: 10,
-		MaxReports: 500_000, MaxReporterReports: 1000, ReportLifetime: 90 * 24 * time.Hour, MaxAuditTraces: 2_000_000,
+		Limits: server.Limits{
+			MaxConnections: 20_000, MaxPending: 4096, MaxVehicleConnections: 8,
+			AddressRate: 100, VehicleRate: 10, ReportRate: 10,
+			MaxReports: 500_000, MaxReporterReports: 1000, ReportLifetime: 90 * 24 * time.Hour, MaxAuditTraces: 2_000_000,
+		},
 	}
 }
 
@@ -64,7 +57,7 @@ const configTemplate = `# aad's settings; see docs/authority.md. SIGHUP reloads 
 # metrics_listen and database.
 version = 1
 
-# Where vehicles reach the authority, one address for each replica. Tokens carry these.
+# Where vehicles reach the authority, one address for each replica. Enrolment tokens carry these.
 addresses = []
 
 # Where aad listens. ":7447" means every interface.
@@ -94,7 +87,8 @@ func decoded[T any](set func(T) error) setting {
 
 func count(dst *int) setting {
 	return decoded(func(n int) error {
-		if *dst = n; n < 1 || n > 100_000_000 {
+		*dst = n
+		if n < 1 || n > 100_000_000 {
 			return errors.New("must be from 1 to 100000000")
 		}
 		return nil
@@ -112,16 +106,11 @@ func duration(dst *time.Duration) setting {
 
 func (c *Config) settings() map[string]setting {
 	return map[string]setting{
-		"version":   decoded(func(int) error { return nil }), // checkVersion has seen it
-		"addresses": decoded(func(a []string) error { c.Addresses = a; return uplink.CheckAddresses(a) }),
-		"listen":    decoded(func(s string) error { c.Listen = s; return checkListen(s) }),
-		"database":  decoded(func(s string) error { c.Database = s; return checkDatabase(s) }),
-		"metrics_listen": decoded(func(s string) error {
-			if c.MetricsListen = s; s == "" {
-				return nil
-			}
-			return checkListen(s)
-		}),
+		"version":        decoded(func(int) error { return nil }), // checkVersion has seen it
+		"addresses":      decoded(func(a []string) error { c.Addresses = a; return uplink.CheckAddresses(a) }),
+		"listen":         decoded(func(s string) error { c.Listen = s; return checkListen(s) }),
+		"database":       decoded(func(s string) error { c.Database = s; return checkDatabase(s) }),
+		"metrics_listen": decoded(func(s string) error { c.MetricsListen = s; return checkListen(cmp.Or(s, DefaultListen)) }),
 		"log_level": decoded(func(s string) error {
 			if c.LogLevel = hclog.LevelFromString(s); c.LogLevel == hclog.NoLevel {
 				return errors.New("must be debug, info, warn or error")
@@ -236,11 +225,7 @@ func (s Setup) config() ([]byte, error) {
 		}
 		s.Listen = net.JoinHostPort(host, port)
 	}
-	err := errors.Join(checkListen(s.Listen), checkDatabase(s.Database))
-	if s.MetricsListen != "" {
-		err = errors.Join(err, checkListen(s.MetricsListen))
-	}
-	if err != nil {
+	if err := errors.Join(checkListen(s.Listen), checkDatabase(s.Database), checkListen(cmp.Or(s.MetricsListen, DefaultListen))); err != nil {
 		return nil, err
 	}
 	var addresses []cty.Value

@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -40,10 +41,7 @@ func Init(ctx context.Context, dir string, setup Setup) error {
 	if err != nil {
 		return err
 	}
-	if setup.Random == nil {
-		setup.Random = rand.Reader
-	}
-	issuer, err := pseudonym.NewIssuer(setup.Params, setup.Random)
+	issuer, err := pseudonym.NewIssuer(setup.Params, cmp.Or(setup.Random, rand.Reader))
 	if err != nil {
 		return err
 	}

@@ -1,10 +1,10 @@
 package authority
 
 import (
+	"cmp"
 	"context"
-	"crypto/ed25519"
 	"crypto/rand"
-	"encoding/hex"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"iter"
@@ -27,7 +27,7 @@ const (
 	addBatch   = 512 // vehicles between reports of progress
 )
 
-// A Ticket is a token for one vehicle. The authority keeps only its hash.
+// A Ticket is an enrolment token for one vehicle. The authority keeps only its hash.
 type Ticket struct {
 	Name    string
 	Token   uplink.Token
@@ -43,9 +43,6 @@ func (s *Service) tickets(names ...string) []Ticket {
 	}
 	return tickets
 }
-
-// Fingerprint names a key in logs and listings.
-func Fingerprint(key ed25519.PublicKey) string { return hex.EncodeToString(key[:min(len(key), 8)]) }
 
 // cleanName returns a vehicle's name as it is stored: composed, with single plain
 // spaces between its words, so that names that look the same are the same.
@@ -78,7 +75,7 @@ func byName(ctx context.Context, db store.Reader, name string) (store.Vehicle, e
 }
 
 func errNameTaken(name string) error {
-	return fmt.Errorf("there is already a vehicle called %q; choose another name, or if its token is lost use `aad vehicle token`", name)
+	return fmt.Errorf("there is already a vehicle called %q; choose another name, or if its enrolment token is lost use `aad vehicle token`", name)
 }
 
 // AddVehicle adds a vehicle to the fleet and returns its token.
@@ -88,18 +85,12 @@ func (s *Service) AddVehicle(ctx context.Context, name string) (Ticket, error) {
 		return Ticket{}, err
 	}
 	tickets := s.tickets(name)
-	err = s.store.Update(ctx, func(tx *store.Tx) error {
-		if _, err := tx.ByName(ctx, name); err == nil {
-			return errNameTaken(name)
-		} else if !errors.Is(err, store.ErrNotFound) {
-			return err
+	return tickets[0], s.store.Update(ctx, func(tx *store.Tx) error {
+		if _, err := tx.ByName(ctx, name); !errors.Is(err, store.ErrNotFound) {
+			return cmp.Or(err, errNameTaken(name))
 		}
 		return s.add(ctx, tx, tickets, func(int) {})
 	})
-	if err != nil {
-		return Ticket{}, err
-	}
-	return tickets[0], nil
 }
 
 func (s *Service) add(ctx context.Context, tx *store.Tx, tickets []Ticket, progress func(done int)) error {
@@ -107,8 +98,8 @@ func (s *Service) add(ctx context.Context, tx *store.Tx, tickets []Ticket, progr
 	if err != nil {
 		return err
 	}
-	// Classes are dealt in rounds, each class once a round in random order, so the
-	// smallest are those that the round's vehicles lack.
+	// Classes are assigned in rounds, each once a round in random order, which keeps
+	// their sizes equal. First finish the round that the last vehicles began.
 	round, err := store.Collect(tx.Vehicles(ctx, size-size%uint32(s.params.Classes)))
 	if err != nil {
 		return err
@@ -133,7 +124,7 @@ func (s *Service) add(ctx context.Context, tx *store.Tx, tickets []Ticket, progr
 			size++
 			v := s.nextGeneration(store.Vehicle{Number: size, Name: ticket.Name, PID: pid[:], Class: smallest[0], Held: uint16(held)}, ticket)
 			smallest = smallest[1:]
-			vehicles, events = append(vehicles, v), append(events, event(store.Added, v, s.options.Operator, ""))
+			vehicles, events = append(vehicles, v), append(events, v.Event(store.Added, s.operator, ""))
 		}
 		if err := tx.AddVehicles(ctx, vehicles...); err != nil {
 			return err
@@ -151,42 +142,43 @@ func (s *Service) add(ctx context.Context, tx *store.Tx, tickets []Ticket, progr
 func (s *Service) nextGeneration(old store.Vehicle, ticket Ticket) store.Vehicle {
 	v := store.Vehicle{
 		Number: old.Number, Name: old.Name, PID: old.PID, Class: old.Class, Held: old.Held,
-		Generation: old.Generation + 1, Token: hashToken(ticket.Token.Secret), TokenExpires: ticket.Expires, Added: time.Now(),
+		Generation: old.Generation + 1, Token: sha256.Sum256(ticket.Token.Secret[:]), TokenExpires: ticket.Expires, Added: time.Now(),
 	}
-	locator := s.issuer.Locator(scheme(v))
+	locator := s.issuer.Locator(v.Scheme())
 	v.Locator = locator[:]
 	return v
 }
 
-// Reissue replaces the token of a vehicle that has not enrolled.
+// Reissue replaces the enrolment token of a vehicle that has not enrolled.
 func (s *Service) Reissue(ctx context.Context, name string) (Ticket, error) {
-	var ticket Ticket
-	err := s.store.Update(ctx, func(tx *store.Tx) error {
+	return s.grant(ctx, name, func(tx *store.Tx, v store.Vehicle, ticket Ticket) error { return s.reissue(ctx, tx, v, ticket) })
+}
+
+// grant makes a ticket for an existing vehicle, which record stores.
+func (s *Service) grant(ctx context.Context, name string, record func(*store.Tx, store.Vehicle, Ticket) error) (ticket Ticket, err error) {
+	err = s.store.Update(ctx, func(tx *store.Tx) error {
 		v, err := byName(ctx, tx.Reader, name)
 		if err != nil {
 			return err
 		}
 		ticket = s.tickets(v.Name)[0]
-		return s.reissue(ctx, tx, v, ticket)
+		return record(tx, v, ticket)
 	})
-	if err != nil {
-		return Ticket{}, err
-	}
-	return ticket, nil
+	return ticket, err
 }
 
 func (s *Service) reissue(ctx context.Context, tx *store.Tx, v store.Vehicle, ticket Ticket) error {
 	switch {
 	case !v.Revoked.IsZero():
-		return fmt.Errorf("%q is revoked; `aad vehicle rejoin` gives it a new token", v.Name)
+		return fmt.Errorf("%q is revoked; `aad vehicle rejoin` gives it a new enrolment token", v.Name)
 	case v.Key != nil:
 		return fmt.Errorf("%q has already enrolled; if its unit is lost or replaced, use `aad vehicle revoke` and then `aad vehicle rejoin`", v.Name)
 	}
-	v.Token, v.TokenExpires = hashToken(ticket.Token.Secret), ticket.Expires
+	v.Token, v.TokenExpires = sha256.Sum256(ticket.Token.Secret[:]), ticket.Expires
 	if err := tx.SetToken(ctx, v); err != nil {
 		return err
 	}
-	return tx.Audit(ctx, event(store.Reissued, v, s.options.Operator, ""))
+	return tx.Audit(ctx, v.Event(store.Reissued, s.operator, ""))
 }
 
 // Status is where a vehicle stands.
@@ -228,7 +220,7 @@ func (s *Service) Vehicles(ctx context.Context) iter.Seq2[Vehicle, error] {
 
 func (s *Service) describe(v store.Vehicle) Vehicle {
 	out := Vehicle{
-		Name: v.Name, Number: v.Number, Generation: v.Generation, Class: v.Class, Key: Fingerprint(v.Key),
+		Name: v.Name, Number: v.Number, Generation: v.Generation, Class: v.Class, Key: store.Fingerprint(v.Key),
 		Added: v.Added, Enrolled: v.Enrolled, Revoked: v.Revoked,
 	}
 	if v.ProvisionedUntil.Valid {

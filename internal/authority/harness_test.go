@@ -16,6 +16,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	_ "github.com/v2vauth/obud/internal/authority/store/postgres"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 	"github.com/v2vauth/obud/internal/tool/sim/memnet"
 	"github.com/v2vauth/obud/internal/uplink"
@@ -68,7 +69,7 @@ func openSite(tb testing.TB, dir string) *site {
 	log := hclog.New(&hclog.LoggerOptions{Level: hclog.Warn})
 	s := &site{must(Open(tb.Context(), dir, Options{Logger: log})), tb, tb.Context(), memnet.Listen()}
 	served := make(chan error)
-	go func() { served <- s.Serve(s.net) }()
+	go func() { served <- s.Server.Serve(s.net) }()
 	tb.Cleanup(func() {
 		if err := errors.Join(s.Close(), <-served); err != nil {
 			tb.Error(err)
@@ -95,6 +96,10 @@ func (s *site) configure(change func(*Config)) {
 }
 
 func (s *site) record(name string) store.Vehicle { return must(s.store.ByName(s.ctx, name)) }
+
+func (s *site) trace(ctx context.Context, psid uint32, data []byte) (pseudonym.Finding, error) {
+	return s.issuer.Trace(psid, data, s.store.Directory(ctx))
+}
 
 // A unit is the vehicle's end.
 type unit struct {

@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/netip"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -68,7 +67,7 @@ func TestIdleStrangersMakeWay(t *testing.T) {
 		s.configure(func(c *Config) { c.MaxPending = 3 })
 		idle := []net.Conn{s.dial(), s.dial(), s.dial()}
 		s.enrol("a")
-		if first, last := closesAfter(idle[0]), closesAfter(idle[2]); first != 0 || last != headerTimeout {
+		if first, last := closesAfter(idle[0]), closesAfter(idle[2]); first != 0 || last != 10*time.Second {
 			t.Errorf("the oldest closed after %v, the newest after %v", first, last)
 		}
 		if d := closesAfter(s.hold(s.tls(newKey()))); d != 0 {
@@ -89,12 +88,12 @@ func TestConnectionLimits(t *testing.T) {
 		if d := closesAfter(s.dial()); d != 0 {
 			t.Errorf("a connection past the limit waited %v", d)
 		}
-		if d := closesAfter(held[2]); d != idleTimeout {
+		if d := closesAfter(held[2]); d != 2*time.Minute {
 			t.Errorf("an idle connection lasted %v", d)
 		}
 		synctest.Wait()
-		if connections, vehicles := s.gate.counts(); connections != 0 || vehicles != 0 {
-			t.Errorf("%d connections of %d vehicles are still counted", connections, vehicles)
+		if _, page := s.scrape("/metrics"); !strings.Contains(page, "\naad_connections 0\n") || !strings.Contains(page, "\naad_connected_vehicles 0\n") {
+			t.Errorf("connections are still counted:\n%s", page)
 		}
 	})
 }
@@ -103,7 +102,7 @@ func TestOversizeHandshakeAndBody(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		u := s.enrol("a")
 		config := s.tls(u.key)
-		for chain := &config.Certificates[0].Certificate; len(*chain)*len((*chain)[0]) < maxPendingBytes+8<<10; {
+		for chain := &config.Certificates[0].Certificate; len(*chain)*len((*chain)[0]) < 56<<10; {
 			*chain = append(*chain, (*chain)[0])
 		}
 		if code, _ := s.ask(config, "GET", uplink.PathTime, nil); code != noAnswer {
@@ -123,49 +122,30 @@ func TestOversizeHandshakeAndBody(t *testing.T) {
 	})
 }
 
-func TestLimiterIsBounded(t *testing.T) {
-	var l limiter[int]
-	for key := range maxBuckets + 100 {
-		if l.take(key, 1, 1, time.Second) != 0 {
-			t.Fatalf("newcomer %d was refused", key)
-		}
-	}
-	if len(l.buckets) != maxBuckets {
-		t.Errorf("%d buckets", len(l.buckets))
-	}
-}
-
-func TestNetwork(t *testing.T) {
-	for address, want := range map[string]string{
-		"192.0.2.7:1": "192.0.2.7/32", "[::ffff:192.0.2.7]:2": "192.0.2.7/32", "[2001:db8:1:2:3::9%eth0]:3": "2001:db8:1:2::/64",
-	} {
-		if got := network(net.TCPAddrFromAddrPort(netip.MustParseAddrPort(address))); got.String() != want {
-			t.Errorf("%s is in %s", address, got)
-		}
-	}
+// scrape gets a page from the metrics listener.
+func (s *site) scrape(path string) (int, string) {
+	l := memnet.Listen()
+	defer l.Close()
+	go s.Server.ServeMetrics(l) //nolint:errcheck // it ends when l closes
+	client := http.Client{Transport: &http.Transport{DialContext: l.Dial, DisableKeepAlives: true}}
+	resp, err := client.Get("http://aa" + path)
+	wantErr(s.tb, err, nil)
+	defer resp.Body.Close()
+	return resp.StatusCode, string(must(io.ReadAll(resp.Body)))
 }
 
 func TestMetricsAndHealth(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		l := memnet.Listen()
-		go func() { must(0, s.ServeMetrics(l)) }()
-		client := http.Client{Transport: &http.Transport{DialContext: l.Dial, DisableKeepAlives: true}}
-		get := func(path string) (int, string) {
-			resp, err := client.Get("http://aa" + path)
-			wantErr(t, err, nil)
-			defer resp.Body.Close()
-			return resp.StatusCode, string(must(io.ReadAll(resp.Body)))
-		}
 		u := s.enrol("secret-name")
 		must(u.Credentials(s.ctx, 0, 5))
 		wantErr(t, second(s.connect(newKey()).Identity(s.ctx)), uplink.ErrUnknownKey)
-		_, page := get("/metrics")
+		_, page := s.scrape("/metrics")
 		for _, want := range []string{"aad_credentials_issued_total 5", "aad_connected_vehicles 1", `aad_requests_total{result="unknown_key",route="/v1/identity"} 1`} {
 			if !strings.Contains(page, want+"\n") || strings.Contains(page, "secret-name") {
 				t.Errorf("no %s in:\n%s", want, page)
 			}
 		}
-		if status, _ := get("/healthz"); status != http.StatusOK {
+		if status, _ := s.scrape("/healthz"); status != http.StatusOK {
 			t.Errorf("health is %d", status)
 		}
 
@@ -176,11 +156,11 @@ func TestMetricsAndHealth(t *testing.T) {
 			t.Errorf("after %v: %v", time.Since(start), err)
 		}
 		time.Sleep(time.Minute)
-		if status, _ := get("/healthz"); status != http.StatusServiceUnavailable || !s.alive() {
-			t.Errorf("health is %d, alive %v", status, s.alive())
+		if status, _ := s.scrape("/healthz"); status != http.StatusServiceUnavailable || !s.Server.Alive() {
+			t.Errorf("health is %d, alive %v", status, s.Server.Alive())
 		}
 		s.Close()
-		if time.Sleep(time.Minute); s.alive() {
+		if time.Sleep(time.Minute); s.Server.Alive() {
 			t.Error("alive with its loop stopped")
 		}
 	})

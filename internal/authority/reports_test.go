@@ -19,7 +19,7 @@ func TestEveryVerdictGetsTheSameAnswer(t *testing.T) {
 			t.Helper()
 			start := time.Now()
 			code, answer := s.ask(s.tls(reporter.key), "POST", uplink.PathReports, must(uplink.Report{PSID: testPSID, Data: data}.MarshalBinary()))
-			if code != "ok" || len(answer) != 0 || time.Since(start) != reportQuantum {
+			if code != "ok" || len(answer) != 0 || time.Since(start) != 100*time.Millisecond {
 				t.Errorf("got %s, %q after %v", code, answer, time.Since(start))
 			}
 		}
@@ -64,7 +64,7 @@ func TestReportRateAndExpiry(t *testing.T) {
 			t.Errorf("groups %+v", g)
 		}
 
-		time.Sleep(tidyInterval)
+		time.Sleep(time.Hour)
 		groups, log := must(store.Collect(s.ReportGroups(s.ctx))), must(store.Collect(s.Audit(s.ctx, "sender", time.Time{})))
 		if len(groups) != 0 || len(log) != 4 { // added, enrolled and two traces
 			t.Errorf("an hour later: %+v, %+v", groups, log)
@@ -77,7 +77,7 @@ func framesOf(s *site, n int) (frames [][]byte, senders []uint32) {
 	size, period := must(s.store.FleetSize(s.ctx)), s.params.PeriodOf(pseudonym.TickAt(time.Now()))
 	for i := range uint32(n) {
 		v := must(store.Collect(s.store.ByNumber(s.ctx, 1+i*size/uint32(n))))[0]
-		k := must(pseudonym.NewKeys(must(s.issuer.Credentials(scheme(v), period, 1))[0]))
+		k := must(pseudonym.NewKeys(must(s.issuer.Credentials(v.Scheme(), period, 1))[0]))
 		data, _, err := k.Seal(nil, testPSID, fmt.Append(nil, i), s.params.PeriodStart(period), pseudonym.Nonce{})
 		wantErr(s.tb, err, nil)
 		frames, senders = append(frames, data), append(senders, v.Number)

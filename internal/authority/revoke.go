@@ -5,15 +5,12 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/v2vauth/obud/internal/authority/clusters"
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
-
-// revocationHooks run inside the transaction that revokes v, so what they change
-// commits with the revocation or not at all. They must use tx, and not s.store.
-var revocationHooks = []func(s *Service, ctx context.Context, tx *store.Tx, v store.Vehicle) error{(*Service).leaveAllClusters}
 
 // Revocation is the outcome of Revoke.
 type Revocation struct {
@@ -38,7 +35,8 @@ func (s *Service) Revoke(ctx context.Context, name, reason string) (Revocation, 
 		if err != nil {
 			return err
 		}
-		if out = (Revocation{Name: v.Name, Generation: v.Generation, Revoked: v.Revoked, Already: !v.Revoked.IsZero()}); out.Already {
+		out = Revocation{Name: v.Name, Generation: v.Generation, Revoked: v.Revoked, Already: !v.Revoked.IsZero()}
+		if out.Already {
 			return nil
 		}
 		v.Revoked = time.Now().UTC().Truncate(time.Millisecond)
@@ -47,22 +45,20 @@ func (s *Service) Revoke(ctx context.Context, name, reason string) (Revocation, 
 		if out.ListedUntil, err = s.publish(ctx, tx, v); err != nil {
 			return err
 		}
-		for _, hook := range revocationHooks {
-			if err := hook(s, ctx, tx, v); err != nil {
-				return err
-			}
+		if err := clusters.Begin(ctx, tx, s.issuer, s.operator).LeaveAll(v); err != nil {
+			return err
 		}
-		return tx.Audit(ctx, event(store.Revoked, v, s.options.Operator, text.Safe(reason)))
+		return tx.Audit(ctx, v.Event(store.Revoked, s.operator, text.Safe(reason)))
 	})
 	if err != nil {
 		return Revocation{}, err
 	}
-	s.changes.wake()
+	s.Server.Revoked()
 	return out, nil
 }
 
-// publish takes a sequence number even when there is no entry, since that is how
-// replicas learn to tell the vehicle itself.
+// publish takes a sequence number even when there is no entry, since that wakes
+// the replicas' long polls, one of which tells the vehicle that it is revoked.
 func (s *Service) publish(ctx context.Context, tx *store.Tx, v store.Vehicle) (expires time.Time, err error) {
 	last, err := tx.Revoke(ctx, v)
 	if err != nil {
@@ -70,7 +66,7 @@ func (s *Service) publish(ctx context.Context, tx *store.Tx, v store.Vehicle) (e
 	}
 	var encoded []byte
 	if last.Valid && last.V >= v.RevokedPeriod {
-		entry, err := s.issuer.Revoke(scheme(v), pseudonym.Period(v.RevokedPeriod), pseudonym.Period(last.V))
+		entry, err := s.issuer.Revoke(v.Scheme(), pseudonym.Period(v.RevokedPeriod), pseudonym.Period(last.V))
 		if err != nil {
 			return expires, err
 		}
@@ -89,26 +85,17 @@ func (s *Service) publish(ctx context.Context, tx *store.Tx, v store.Vehicle) (e
 // Rejoin lets a revoked vehicle back in as a new generation, which needs the token
 // returned and a new key. The old generation stays revoked.
 func (s *Service) Rejoin(ctx context.Context, name string) (Ticket, error) {
-	var ticket Ticket
-	err := s.store.Update(ctx, func(tx *store.Tx) error {
-		v, err := byName(ctx, tx.Reader, name)
+	return s.grant(ctx, name, func(tx *store.Tx, v store.Vehicle, ticket Ticket) error {
 		switch {
-		case err != nil:
-			return err
 		case v.Revoked.IsZero() && v.Key == nil:
-			return fmt.Errorf("%q is not revoked, and has yet to enrol; if its token is lost use `aad vehicle token`", v.Name)
+			return fmt.Errorf("%q is not revoked, and has yet to enrol; if its enrolment token is lost use `aad vehicle token`", v.Name)
 		case v.Revoked.IsZero():
 			return fmt.Errorf("%q is not revoked; to replace its unit, use `aad vehicle revoke` first", v.Name)
 		}
-		ticket = s.tickets(v.Name)[0]
 		v = s.nextGeneration(v, ticket)
 		if err := tx.AddGeneration(ctx, v); err != nil {
 			return err
 		}
-		return tx.Audit(ctx, event(store.Rejoined, v, s.options.Operator, ""))
+		return tx.Audit(ctx, v.Event(store.Rejoined, s.operator, ""))
 	})
-	if err != nil {
-		return Ticket{}, err
-	}
-	return ticket, nil
 }

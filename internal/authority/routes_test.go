@@ -13,8 +13,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"reflect"
-	"slices"
 	"testing"
 	"time"
 
@@ -45,7 +45,7 @@ var routeCases = map[string]routeCase{
 	},
 	"GET " + uplink.PathIdentity: {
 		own: func(s *site, caller string, answer []byte) bool {
-			return bytes.Equal(answer, must(must(s.issuer.Identity(scheme(s.record(caller)))).MarshalBinary()))
+			return bytes.Equal(answer, must(must(s.issuer.Identity(s.record(caller).Scheme())).MarshalBinary()))
 		},
 	},
 	"GET " + uplink.PathTime: {
@@ -58,7 +58,7 @@ var routeCases = map[string]routeCase{
 		own: func(s *site, caller string, answer []byte) bool {
 			var page uplink.Credentials
 			return page.UnmarshalBinary(answer) == nil &&
-				reflect.DeepEqual(page.Items, must(s.issue(s.record(caller), pseudonym.Period(page.First), 1)))
+				reflect.DeepEqual(page.Items, [][]byte{must(must(s.issuer.Credentials(s.record(caller).Scheme(), pseudonym.Period(page.First), 1))[0].MarshalBinary())})
 		},
 	},
 	"GET " + uplink.PathBlacklist: {
@@ -109,10 +109,11 @@ func (s *site) tls(key ed25519.PrivateKey) *tls.Config {
 }
 
 func TestEveryRouteWithEveryKey(t *testing.T) {
-	if len(routeCases) != len(routes) {
-		t.Errorf("%d routes, but %d in routeCases", len(routes), len(routeCases))
-	}
 	onBothStores(t, func(t *testing.T, s *site) {
+		routes := s.Server.Routes
+		if len(routeCases) != len(routes) {
+			t.Errorf("%d routes, but %d in routeCases", len(routes), len(routeCases))
+		}
 		ticket := must(s.AddVehicle(s.ctx, "owner"))
 		owner, other, revoked, rejoined := s.redeem(ticket), s.enrol("other"), s.enrol("revoked"), s.enrol("rejoined")
 		revoked.provision()
@@ -127,7 +128,7 @@ func TestEveryRouteWithEveryKey(t *testing.T) {
 		borrowed.Certificates[0].PrivateKey = newKey()
 
 		for _, r := range routes {
-			name := r.method + " " + r.path
+			name := r.Method + " " + r.Path
 			c, ok := routeCases[name]
 			if !ok {
 				t.Errorf("%s is missing from routeCases", name)
@@ -161,7 +162,7 @@ func TestEveryRouteWithEveryKey(t *testing.T) {
 				{"other", s.tls(other.key), or(c.other, "ok")},
 			} {
 				before := s.state()
-				code, answer := s.ask(try.config, r.method, r.path+c.query, body)
+				code, answer := s.ask(try.config, r.Method, r.Path+c.query, body)
 				switch {
 				case code != try.want:
 					t.Errorf("%s with %s: got %s, want %s", name, try.who, code, try.want)
@@ -213,26 +214,22 @@ func TestBadRequests(t *testing.T) {
 // FuzzRequest demands that nothing a vehicle sends is taken for the authority's own fault.
 func FuzzRequest(f *testing.F) {
 	s := newSite(f, testParams(), "")
-	s.configure(func(c *Config) { c.VehicleRate, c.ReportRate = 1e6, 1e6 })
+	s.configure(func(c *Config) { c.AddressRate, c.VehicleRate, c.ReportRate = 1e6, 1e6, 1e6 })
 	u := s.enrol("a")
 	frame := must(uplink.Report{Data: s.seal(u.provision(), "x"), Reason: "\x00"}.MarshalBinary())
+	routes, config := s.Server.Routes, s.tls(u.key)
 	for i := range routes {
 		f.Add(uint8(i), "from=1&count=2&after=ffffffffffffffffffffffffffffffff", frame)
 		f.Add(uint8(i), "", make([]byte, 16))
 	}
 	f.Fuzz(func(t *testing.T, i uint8, query string, body []byte) {
 		r := routes[int(i)%len(routes)]
-		req, err := http.NewRequest(r.method, "/?"+query, nil)
-		if err != nil {
-			return
-		}
-		c := &call{ctx: t.Context(), lasting: t.Context(), received: time.Now(), vehicle: s.record("a"), query: req.URL.Query(), body: slices.Clip(body)}
-		c.key = c.vehicle.Key
-		c.query.Del("wait")
-		if _, err := r.handle(s.Service, c); err != nil {
-			if refusal, ok := err.(*uplink.Error); !ok || refusal.Status >= 500 { //nolint:errorlint // refusals are never wrapped
-				t.Fatalf("%s: %v", r.path, err)
-			}
+		values, _ := url.ParseQuery(query)
+		values.Del("wait")
+		s := *s
+		s.tb = t
+		if code, answer := s.ask(config, r.Method, r.Path+"?"+values.Encode(), body); code == uplink.ErrUnavailable.Code {
+			t.Fatalf("%s: %s", r.Path, answer)
 		}
 	})
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
+
+	"github.com/v2vauth/obud/internal/authority/store"
 )
 
 // Run serves until ctx ends or a listener fails, on the configured addresses unless
@@ -28,13 +30,13 @@ func (s *Service) Run(ctx context.Context, listen, metricsListen string, reload 
 		go func() { failed <- serve(l) }()
 		return nil
 	}
-	s.log.Info("authority open", "dir", s.dir, "key", Fingerprint(s.PublicKey()), "profile", s.params.Profile.String())
+	s.log.Info("authority open", "dir", s.dir, "key", store.Fingerprint(s.PublicKey()), "profile", s.params.Profile.String())
 	if config.MetricsListen != "" {
-		if err := start("metrics", "metrics_listen", config.MetricsListen, s.ServeMetrics); err != nil {
+		if err := start("metrics", "metrics_listen", config.MetricsListen, s.Server.ServeMetrics); err != nil {
 			return err
 		}
 	}
-	if err := start("vehicles", "listen", config.Listen, s.Serve); err != nil {
+	if err := start("vehicles", "listen", config.Listen, s.Server.Serve); err != nil {
 		return err
 	}
 
@@ -54,7 +56,7 @@ func (s *Service) Run(ctx context.Context, listen, metricsListen string, reload 
 		case err := <-failed:
 			return err
 		case <-feed:
-			if s.alive() {
+			if s.Server.Alive() {
 				s.notify(daemon.SdNotifyWatchdog)
 			}
 		case <-reload:
@@ -71,6 +73,6 @@ func (s *Service) Run(ctx context.Context, listen, metricsListen string, reload 
 
 func (s *Service) notify(state string) {
 	if _, err := daemon.SdNotify(false, state); err != nil {
-		s.complain("cannot notify systemd", "error", err)
+		s.log.Error("cannot notify systemd", "error", err)
 	}
 }

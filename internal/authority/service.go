@@ -1,7 +1,6 @@
-// Package authority is the Authentication Authority: its directory, the routes
-// that vehicles call, and the operator's actions. The operator's actions are Go
-// methods only. They reach a running authority through the database, so nothing
-// on the network leads to them.
+// Package authority is the Authentication Authority's directory and the operator's
+// actions. Those reach a running authority through the database; package server
+// answers vehicles.
 package authority
 
 import (
@@ -10,13 +9,12 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"path/filepath"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
-	"golang.org/x/time/rate"
 
+	"github.com/v2vauth/obud/internal/authority/server"
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -33,30 +31,16 @@ type Options struct {
 // Service is an open authority. Any number of processes may have the same one
 // open, serving or not. It is safe for concurrent use.
 type Service struct {
-	dir     string
-	options Options
-	log     hclog.Logger
-	issuer  *pseudonym.Issuer
-	params  pseudonym.Params
-	store   *store.Store
-	config  atomic.Pointer[Config]
-	metrics *metrics
+	// Server answers vehicles, once it is given a listener.
+	Server *server.Server
 
-	gate       *gate
-	requests   limiter[uint32] // by vehicle number
-	reports    limiter[uint32]
-	cores      chan struct{} // one for each request that is computing
-	changes    signal        // of the blacklist
-	polled     atomic.Int64  // when the watch loop last came round, in time since opened
-	clusters   clusterState
-	opened     time.Time
-	complaints rate.Sometimes // keeps a broken database from flooding the log
-
-	open       context.Context
-	stop       context.CancelFunc
-	mu         sync.Mutex // orders Serve and Close
-	running    sync.WaitGroup
-	background sync.Once
+	dir      string
+	operator string
+	log      hclog.Logger
+	issuer   *pseudonym.Issuer
+	params   pseudonym.Params
+	store    *store.Store
+	config   atomic.Pointer[Config]
 }
 
 // Open opens the authority in dir.
@@ -76,26 +60,18 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 	if err := db.Attach(ctx, publicKey(issuer)); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	options.Operator = cmp.Or(options.Operator, "operator")
-	options.PollInterval = cmp.Or(options.PollInterval, 500*time.Millisecond)
-	s := &Service{
-		dir: dir, options: options, log: cmp.Or(options.Logger, hclog.NewNullLogger()),
-		issuer: issuer, params: issuer.Params(), store: db,
-		cores: newCores(), opened: time.Now(), complaints: rate.Sometimes{Interval: time.Second},
-	}
+	s := &Service{dir: dir, operator: cmp.Or(options.Operator, "operator"), log: cmp.Or(options.Logger, hclog.NewNullLogger()), issuer: issuer, params: issuer.Params(), store: db}
 	s.config.Store(&config)
-	s.metrics = newMetrics(s)
-	s.gate = newGate(&s.config, s.metrics.refused)
-	s.open, s.stop = context.WithCancel(context.Background())
+	s.Server = server.New(server.Options{
+		Issuer: issuer, Store: db, Log: s.log, PollInterval: cmp.Or(options.PollInterval, 500*time.Millisecond),
+		Limits: func() server.Limits { return s.config.Load().Limits },
+	})
 	return s, nil
 }
 
 // Close stops serving, ends every connection and goroutine, and closes the database.
 func (s *Service) Close() error {
-	s.mu.Lock()
-	s.stop()
-	s.mu.Unlock()
-	s.running.Wait()
+	s.Server.Close()
 	return s.store.Close()
 }
 
@@ -125,11 +101,4 @@ func (s *Service) Reload() error {
 	s.Configure(next)
 	s.log.SetLevel(next.LogLevel)
 	return nil
-}
-
-// complain logs a fault that may recur with every request.
-func (s *Service) complain(message string, args ...any) {
-	if s.open.Err() == nil {
-		s.complaints.Do(func() { s.log.Error(message, args...) })
-	}
 }

@@ -112,7 +112,8 @@ func (s *sheet) findHeader(column string) error {
 			break
 		}
 		s.header = record
-		if s.column = slices.IndexFunc(record, func(cell string) bool { return heading(cell) == heading(column) }); s.column >= 0 {
+		s.column = slices.IndexFunc(record, func(cell string) bool { return heading(cell) == heading(column) })
+		if s.column >= 0 {
 			return nil
 		}
 	}

@@ -32,6 +32,11 @@ type Event struct {
 	Detail     string    `json:"detail"`
 }
 
+// Event returns a line about v, dated now.
+func (v Vehicle) Event(action Action, actor, detail string) Event {
+	return Event{Time: time.Now(), Action: action, Vehicle: v.Number, Generation: v.Generation, Actor: actor, Detail: detail}
+}
+
 // Audit appends to the audit log.
 func (tx *Tx) Audit(ctx context.Context, events ...Event) error {
 	var id int64
@@ -57,7 +62,7 @@ func (r Reader) Events(ctx context.Context, vehicle uint32, since time.Time) ite
 	if vehicle != 0 {
 		where, args = where+` AND a.vehicle = $2`, append(args, vehicle)
 	}
-	return each(ctx, r, scan, `
+	return each(ctx, r.db, scan, `
 		SELECT a.id, a.at, a.action, a.vehicle, COALESCE(v.name, ''), a.generation, a.actor, a.detail
 		FROM audit a LEFT JOIN vehicles v ON v.number = a.vehicle WHERE `+where+` ORDER BY a.id`, args...)
 }

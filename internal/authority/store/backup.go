@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -45,7 +46,7 @@ func (s *Store) Backup(ctx context.Context, path string, m Manifest, progress fu
 		if err != nil {
 			return err
 		}
-		if err := tx.copyTables(ctx, Reader{snapshot}, tables, progress); err != nil {
+		if err := copyTables(ctx, tx, Reader{snapshot}, tables, progress); err != nil {
 			return err
 		}
 		if _, err := tx.exec(ctx, `CREATE TABLE backup (version BIGINT, taken BIGINT, issuer BYTEA, config BYTEA)`); err != nil {
@@ -108,27 +109,27 @@ func (s *Store) Restore(ctx context.Context, b *BackupFile, progress func(rows i
 		if err := s.createTables(ctx, tx, version); err != nil {
 			return err
 		}
-		if err := tx.copyTables(ctx, b.file.Reader, tables, progress); err != nil {
+		if err := copyTables(ctx, tx, b.file.Reader, tables, progress); err != nil {
 			return err
 		}
-		if err := tx.migrate(ctx); err != nil {
+		if err := migrate(ctx, tx); err != nil {
 			return err
 		}
 		return finish(tx)
 	})
 }
 
-func (tx *Tx) copyTables(ctx context.Context, from Reader, tables []string, progress func(int)) error {
+func copyTables(ctx context.Context, tx *Tx, from Reader, tables []string, progress func(int)) error {
 	total := 0
 	for _, table := range tables {
-		if err := tx.copyTable(ctx, from, quote(table), func(n int) { total += n; progress(total) }); err != nil {
+		if err := copyTable(ctx, tx, from, quote(table), func(n int) { total += n; progress(total) }); err != nil {
 			return fmt.Errorf("copying table %s: %w", table, err)
 		}
 	}
 	return nil
 }
 
-func (tx *Tx) copyTable(ctx context.Context, from Reader, table string, copied func(int)) error {
+func copyTable(ctx context.Context, tx *Tx, from Reader, table string, copied func(int)) error {
 	rows, err := from.db.QueryContext(ctx, `SELECT * FROM `+table)
 	if err != nil {
 		return err
@@ -142,12 +143,7 @@ func (tx *Tx) copyTable(ctx context.Context, from Reader, table string, copied f
 		columns[i] = quote(name)
 	}
 	var batch [][]any
-	flush := func() error {
-		err := tx.insert(ctx, table, strings.Join(columns, ","), batch...)
-		copied(len(batch))
-		batch = batch[:0]
-		return err
-	}
+	names := strings.Join(columns, ",")
 	for rows.Next() {
 		values, dest := make([]any, len(columns)), make([]any, len(columns))
 		for i := range values {
@@ -161,16 +157,17 @@ func (tx *Tx) copyTable(ctx context.Context, from Reader, table string, copied f
 				values[i] = []byte{}
 			}
 		}
-		if batch = append(batch, values); len(batch) == insertBatch {
-			if err := flush(); err != nil {
+		batch = append(batch, values)
+		if len(batch) == insertBatch {
+			if err := tx.insert(ctx, table, names, batch...); err != nil {
 				return err
 			}
+			copied(len(batch))
+			batch = batch[:0]
 		}
 	}
-	if err := rows.Err(); err != nil {
-		return err
-	}
-	return flush()
+	copied(len(batch))
+	return cmp.Or(rows.Err(), tx.insert(ctx, table, names, batch...))
 }
 
 // quote makes an SQL identifier of a name that came from a file.

@@ -19,9 +19,8 @@ type BlacklistPage struct {
 }
 
 // LastSequence returns the latest revocation's sequence number, or zero.
-func (r Reader) LastSequence(ctx context.Context) (sequence int64, err error) {
-	err = get(r.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(sequence), 0) FROM blacklist`), &sequence)
-	return sequence, err
+func (r Reader) LastSequence(ctx context.Context) (int64, error) {
+	return column[int64](r.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(sequence), 0) FROM blacklist`))
 }
 
 // Publish records a revocation, with a sequence number above LastSequence and its
@@ -46,7 +45,7 @@ func (r Reader) Blacklist(ctx context.Context, after Position, now time.Time, li
 	// One query, for it runs once per connected vehicle at each revocation. Beside
 	// the live entries it finds after's own row, to check it, and the last row, so
 	// that Next moves past whatever has expired.
-	lines, err := Collect(each(ctx, r, scan, `
+	lines, err := Collect(each(ctx, r.db, scan, `
 		SELECT sequence, mark, CASE WHEN sequence > $1 AND expires > $2 THEN entry END FROM blacklist
 		WHERE sequence >= $1 AND (sequence = $1 OR expires > $2 OR sequence = (SELECT MAX(sequence) FROM blacklist))
 		ORDER BY sequence LIMIT $3 + 2`, after.Sequence, now.UnixMilli(), limit))
@@ -63,11 +62,13 @@ func (r Reader) Blacklist(ctx context.Context, after Position, now time.Time, li
 	}
 	page := BlacklistPage{Next: after}
 	for i, l := range lines {
-		if size -= len(l.entry); i == limit || i > 0 && size < 0 {
+		size -= len(l.entry)
+		if i == limit || i > 0 && size < 0 {
 			page.More = true
 			break
 		}
-		if page.Next = l.Position; l.entry != nil {
+		page.Next = l.Position
+		if l.entry != nil {
 			page.Entries = append(page.Entries, l.entry)
 		}
 	}

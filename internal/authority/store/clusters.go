@@ -83,6 +83,21 @@ type Deal struct {
 	From   uint64 // a step
 }
 
+// ClusterReader holds the queries about clusters.
+type ClusterReader struct{ db querier }
+
+// ClusterTx adds the changes.
+type ClusterTx struct {
+	ClusterReader
+	tx *Tx
+}
+
+// Clusters returns the queries about clusters.
+func (r Reader) Clusters() ClusterReader { return ClusterReader(r) }
+
+// Clusters returns the transaction's queries and changes about clusters.
+func (tx *Tx) Clusters() ClusterTx { return ClusterTx{tx.Reader.Clusters(), tx} }
+
 const selectCluster = `
 	SELECT c.number, c.name, c.founders, c.threshold, c.steps, c.max_members, c.invitation, c.id, c.first_step, c.ends, c.dissolved,
 		(SELECT COUNT(*) FROM cluster_seats s WHERE s.cluster = c.number AND s.gone = 0),
@@ -96,46 +111,45 @@ func scanCluster(r row) (c Cluster, err error) {
 }
 
 // Cluster returns the cluster with a number.
-func (r Reader) Cluster(ctx context.Context, number int64) (Cluster, error) {
+func (r ClusterReader) Cluster(ctx context.Context, number int64) (Cluster, error) {
 	return scanCluster(r.db.QueryRowContext(ctx, selectCluster+`c.number = $1`, number))
 }
 
 // ClusterByName returns the latest cluster with a name.
-func (r Reader) ClusterByName(ctx context.Context, name string) (Cluster, error) {
+func (r ClusterReader) ClusterByName(ctx context.Context, name string) (Cluster, error) {
 	return scanCluster(r.db.QueryRowContext(ctx, selectCluster+`c.name = $1 ORDER BY c.number DESC LIMIT 1`, name))
 }
 
-// Clusters yields, by name, the first limit clusters that end after a time.
-func (r Reader) Clusters(ctx context.Context, after time.Time, limit int) iter.Seq2[Cluster, error] {
-	return each(ctx, r, scanCluster, selectCluster+`c.ends > $1 ORDER BY c.name, c.number LIMIT $2`, after.UnixMilli(), limit)
+// EndingAfter yields, by name, the first limit clusters that end after a time.
+func (r ClusterReader) EndingAfter(ctx context.Context, after time.Time, limit int) iter.Seq2[Cluster, error] {
+	return each(ctx, r.db, scanCluster, selectCluster+`c.ends > $1 ORDER BY c.name, c.number LIMIT $2`, after.UnixMilli(), limit)
 }
 
 // SaveCluster stores a cluster, and numbers it if it is new. Call it after any
 // change to a cluster's seats or deals too, so that its members hear of it.
-func (tx *Tx) SaveCluster(ctx context.Context, c *Cluster) error {
-	if _, err := tx.exec(ctx, `UPDATE authority SET cluster_changes = cluster_changes + 1`); err != nil {
+func (w ClusterTx) SaveCluster(ctx context.Context, c *Cluster) error {
+	if _, err := w.tx.exec(ctx, `UPDATE authority SET cluster_changes = cluster_changes + 1`); err != nil {
 		return err
 	}
-	change, err := tx.ClusterChanges(ctx)
+	change, err := w.ClusterChanges(ctx)
 	if err != nil {
 		return err
 	}
 	id := append([]byte{}, c.ID...) // nil would go in as NULL
 	if c.Number == 0 {
 		c.Number = change
-		return tx.insert(ctx, "clusters", "number, name, founders, threshold, steps, max_members, invitation, id, first_step, ends, dissolved, changed",
+		return w.tx.insert(ctx, "clusters", "number, name, founders, threshold, steps, max_members, invitation, id, first_step, ends, dissolved, changed",
 			[]any{c.Number, c.Name, c.Founders, c.Threshold, c.Steps, c.MaxMembers, append([]byte{}, c.Invitation...), id,
 				int64(c.FirstStep), c.Ends.UnixMilli(), flag(c.Dissolved), change})
 	}
-	_, err = tx.exec(ctx, `UPDATE clusters SET id = $2, first_step = $3, ends = $4, dissolved = $5, changed = $6 WHERE number = $1`,
+	_, err = w.tx.exec(ctx, `UPDATE clusters SET id = $2, first_step = $3, ends = $4, dissolved = $5, changed = $6 WHERE number = $1`,
 		c.Number, id, int64(c.FirstStep), c.Ends.UnixMilli(), flag(c.Dissolved), change)
 	return err
 }
 
 // ClusterChanges returns how many times any cluster has been saved.
-func (r Reader) ClusterChanges(ctx context.Context) (n int64, err error) {
-	err = get(r.db.QueryRowContext(ctx, `SELECT cluster_changes FROM authority`), &n)
-	return n, err
+func (r ClusterReader) ClusterChanges(ctx context.Context) (int64, error) {
+	return column[int64](r.db.QueryRowContext(ctx, `SELECT cluster_changes FROM authority`))
 }
 
 const selectSeat = `
@@ -148,30 +162,30 @@ func scanSeat(r row) (s Seat, err error) {
 }
 
 // Seat returns one of a vehicle's own seats.
-func (r Reader) Seat(ctx context.Context, vehicle uint32, key string) (Seat, error) {
+func (r ClusterReader) Seat(ctx context.Context, vehicle uint32, key string) (Seat, error) {
 	return scanSeat(r.db.QueryRowContext(ctx, selectSeat+`s.vehicle = $1 AND s.seat = $2`, vehicle, key))
 }
 
 // SeatsIn yields every seat that a cluster has had, by vehicle.
-func (r Reader) SeatsIn(ctx context.Context, cluster int64) iter.Seq2[Seat, error] {
-	return each(ctx, r, scanSeat, selectSeat+`s.cluster = $1 ORDER BY s.vehicle`, cluster)
+func (r ClusterReader) SeatsIn(ctx context.Context, cluster int64) iter.Seq2[Seat, error] {
+	return each(ctx, r.db, scanSeat, selectSeat+`s.cluster = $1 ORDER BY s.vehicle`, cluster)
 }
 
 // SeatsOf yields the seats that a vehicle has not left, in clusters that end after
 // a time, the last to end first.
-func (r Reader) SeatsOf(ctx context.Context, vehicle uint32, after time.Time) iter.Seq2[Seat, error] {
-	return each(ctx, r, scanSeat, selectSeat+`s.vehicle = $1 AND s.gone = 0 AND c.ends > $2 ORDER BY c.ends DESC, c.number DESC`,
+func (r ClusterReader) SeatsOf(ctx context.Context, vehicle uint32, after time.Time) iter.Seq2[Seat, error] {
+	return each(ctx, r.db, scanSeat, selectSeat+`s.vehicle = $1 AND s.gone = 0 AND c.ends > $2 ORDER BY c.ends DESC, c.number DESC`,
 		vehicle, after.UnixMilli())
 }
 
 // SeatsChanged yields the seats of the clusters saved since ClusterChanges was n.
-func (r Reader) SeatsChanged(ctx context.Context, n int64) iter.Seq2[Seat, error] {
-	return each(ctx, r, scanSeat, selectSeat+`c.changed > $1`, n)
+func (r ClusterReader) SeatsChanged(ctx context.Context, n int64) iter.Seq2[Seat, error] {
+	return each(ctx, r.db, scanSeat, selectSeat+`c.changed > $1`, n)
 }
 
 // SaveSeat stores a new or changed seat.
-func (tx *Tx) SaveSeat(ctx context.Context, s Seat) error {
-	_, err := tx.exec(ctx, `
+func (w ClusterTx) SaveSeat(ctx context.Context, s Seat) error {
+	_, err := w.tx.exec(ctx, `
 		INSERT INTO cluster_seats (seat, cluster, vehicle, admitted, founder, voted, gone) VALUES ($1, $2, $3, $4, $5, $6, $7)
 		ON CONFLICT (seat) DO UPDATE SET founder = $5, voted = $6, gone = $7`,
 		s.Key, s.Cluster, s.Vehicle, int64(s.Admitted), flag(s.Founder), flag(s.Voted), flag(s.Gone))
@@ -186,8 +200,8 @@ func scanDeal(r row) (d Deal, err error) {
 // DealsFor yields, in order, the deals of a seat's cluster from the one in force at
 // a step on; and none if the seat is gone. It is one query, so a vehicle that races
 // its own leaving cannot see the deal that shuts it out.
-func (r Reader) DealsFor(ctx context.Context, seat string, step uint64) iter.Seq2[Deal, error] {
-	return each(ctx, r, scanDeal, `
+func (r ClusterReader) DealsFor(ctx context.Context, seat string, step uint64) iter.Seq2[Deal, error] {
+	return each(ctx, r.db, scanDeal, `
 		SELECT d.number, d.from_step FROM cluster_seats s JOIN cluster_deals d ON d.cluster = s.cluster
 		WHERE s.seat = $1 AND s.gone = 0 AND NOT EXISTS (
 			SELECT 1 FROM cluster_deals later
@@ -196,21 +210,21 @@ func (r Reader) DealsFor(ctx context.Context, seat string, step uint64) iter.Seq
 }
 
 // LastDeal returns a formed cluster's latest deal.
-func (r Reader) LastDeal(ctx context.Context, cluster int64) (Deal, error) {
+func (r ClusterReader) LastDeal(ctx context.Context, cluster int64) (Deal, error) {
 	return scanDeal(r.db.QueryRowContext(ctx, `SELECT number, from_step FROM cluster_deals WHERE cluster = $1 ORDER BY number DESC LIMIT 1`, cluster))
 }
 
 // AddDeal records a deal.
-func (tx *Tx) AddDeal(ctx context.Context, cluster int64, d Deal) error {
-	return tx.insert(ctx, "cluster_deals", "cluster, number, from_step", []any{cluster, d.Number, int64(d.From)})
+func (w ClusterTx) AddDeal(ctx context.Context, cluster int64, d Deal) error {
+	return w.tx.insert(ctx, "cluster_deals", "cluster, number, from_step", []any{cluster, d.Number, int64(d.From)})
 }
 
 // ExpireClusters removes the clusters that ended before a time, and the audit lines
 // about clusters that are not among the log's last keep lines.
-func (tx *Tx) ExpireClusters(ctx context.Context, before time.Time, keep int) error {
-	if _, err := tx.exec(ctx, `DELETE FROM clusters WHERE ends < $1`, before.UnixMilli()); err != nil {
+func (w ClusterTx) ExpireClusters(ctx context.Context, before time.Time, keep int) error {
+	if _, err := w.tx.exec(ctx, `DELETE FROM clusters WHERE ends < $1`, before.UnixMilli()); err != nil {
 		return err
 	}
-	_, err := tx.exec(ctx, `DELETE FROM audit WHERE action = 'cluster' AND id <= (SELECT MAX(id) FROM audit) - $1`, keep)
+	_, err := w.tx.exec(ctx, `DELETE FROM audit WHERE action = 'cluster' AND id <= (SELECT MAX(id) FROM audit) - $1`, keep)
 	return err
 }

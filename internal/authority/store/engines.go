@@ -6,11 +6,8 @@ import (
 	"errors"
 	"net/url"
 	"path/filepath"
-	"time"
+	"sync"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/stdlib"
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
 )
@@ -36,50 +33,35 @@ func openSQLite(path, options string) (*Store, error) {
 	// In WAL mode, only synchronous=FULL makes a commit survive a power cut.
 	name := "file:" + (&url.URL{Path: path}).EscapedPath() +
 		"?_txlock=immediate&_pragma=busy_timeout(2000)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)&" + options
-	readers, err := sql.Open("sqlite", name)
+	s, err := open("sqlite", name, 1)
 	if err != nil {
 		return nil, err
 	}
-	writers, err := sql.Open("sqlite", name)
+	s.db = &prepared{pool: s.readers} // pgx does the same by itself
+	return s, nil
+}
+
+// PostgreSQL returns the store that a connection URL names. Call Create or Attach
+// next. The program must import package postgres, which only aad does.
+func PostgreSQL(address string) (*Store, error) {
+	return open("postgres", address, writeConnections)
+}
+
+// open keeps two pools, so that writers waiting their turn never hold up readers.
+func open(driver, source string, writing int) (*Store, error) {
+	readers, err := sql.Open(driver, source)
+	if err != nil {
+		return nil, err
+	}
+	writers, err := sql.Open(driver, source)
 	if err != nil {
 		return nil, errors.Join(err, readers.Close())
 	}
-	s := newStore(readers, writers, 1)
-	s.db = &prepared{pool: readers} // pgx does the same by itself
-	return s, nil
-}
-
-// PostgreSQL returns the store that a connection URL names. Call Create or Attach next.
-func PostgreSQL(address string) (*Store, error) {
-	config, err := pgx.ParseConfig(address)
-	if err != nil { // whose text may hold the password
-		return nil, errors.New("the database URL is not valid; write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, with punctuation in the password percent-encoded, and check any file that it names")
-	}
-	if config.ConnectTimeout == 0 {
-		config.ConnectTimeout = 5 * time.Second
-	}
-	session := stdlib.OptionAfterConnect(func(ctx context.Context, conn *pgx.Conn) error {
-		// A replica that freezes inside an Update must not hold the others up for
-		// ever, and the server's defaults must not weaken what Update promises.
-		_, err := conn.Exec(ctx, `
-			SET idle_in_transaction_session_timeout = '30s';
-			SET lock_timeout = '60s';
-			SET default_transaction_isolation = 'read committed';
-			SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`)
-		return err
-	})
-	s := newStore(stdlib.OpenDB(*config, session), stdlib.OpenDB(*config, session), writeConnections)
-	s.postgres = true
-	return s, nil
-}
-
-// newStore keeps two pools, so that writers waiting their turn never hold up readers.
-func newStore(readers, writers *sql.DB, writing int) *Store {
 	readers.SetMaxOpenConns(readConnections)
 	readers.SetMaxIdleConns(readConnections)
 	writers.SetMaxOpenConns(writing)
 	writers.SetMaxIdleConns(writing)
-	return &Store{Reader: Reader{readers}, readers: readers, writers: writers}
+	return &Store{Reader: Reader{readers}, readers: readers, writers: writers, postgres: driver == "postgres"}, nil
 }
 
 func sqliteCode(err error) int {
@@ -93,8 +75,8 @@ func isBusy(err error) bool { return sqliteCode(err) == sqlite3.SQLITE_BUSY }
 
 func isFull(err error) bool {
 	const diskFull = "53100"
-	e, ok := errors.AsType[*pgconn.PgError](err)
-	return ok && e.Code == diskFull || sqliteCode(err) == sqlite3.SQLITE_FULL
+	var e interface{ SQLState() string }
+	return errors.As(err, &e) && e.SQLState() == diskFull || sqliteCode(err) == sqlite3.SQLITE_FULL
 }
 
 // tables lists the store's tables; on SQLite, in the order of their creation.
@@ -103,5 +85,43 @@ func (s *Store) tables(ctx context.Context, r Reader) ([]string, error) {
 	if s.postgres {
 		query = `SELECT tablename FROM pg_tables WHERE schemaname = current_schema()`
 	}
-	return Collect(each(ctx, r, func(r row) (name string, err error) { err = get(r, &name); return }, query))
+	return Collect(each(ctx, r.db, column[string], query))
+}
+
+// prepared runs each query through a statement that it keeps, for SQLite spends
+// longer planning ours than running them. Query texts are constants, so there are
+// few. The statements close with the pool.
+type prepared struct {
+	pool       *sql.DB
+	statements sync.Map // of *sql.Stmt, by text
+}
+
+func (p *prepared) statement(ctx context.Context, query string) (*sql.Stmt, error) {
+	kept, ok := p.statements.Load(query)
+	if !ok {
+		fresh, err := p.pool.PrepareContext(ctx, query)
+		if err != nil {
+			return nil, err
+		}
+		if kept, ok = p.statements.LoadOrStore(query, fresh); ok {
+			fresh.Close()
+		}
+	}
+	return kept.(*sql.Stmt), nil
+}
+
+func (p *prepared) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+	statement, err := p.statement(ctx, query)
+	if err != nil {
+		return nil, err
+	}
+	return statement.QueryContext(ctx, args...)
+}
+
+func (p *prepared) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
+	statement, err := p.statement(ctx, query)
+	if err != nil { // only the pool can make a Row that carries the error
+		return p.pool.QueryRowContext(ctx, query, args...)
+	}
+	return statement.QueryRowContext(ctx, args...)
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"iter"
 	"time"
+
+	"github.com/v2vauth/obud/pseudonym"
 )
 
 // Verdict is what tracing found, as stored; a higher one is stronger.
@@ -17,15 +19,10 @@ const (
 	Proven
 )
 
-func (v Verdict) String() string {
-	switch v {
-	case Proven:
-		return "proven"
-	case Indicated:
-		return "indicated"
-	}
-	return "untraceable"
-}
+// Verdicts gives each Verdict's name.
+var Verdicts = []pseudonym.Verdict{Untraceable: pseudonym.Untraceable, Indicated: pseudonym.Indicated, Proven: pseudonym.Proven}
+
+func (v Verdict) String() string { return string(Verdicts[v]) }
 
 // MarshalText implements encoding.TextMarshaler.
 func (v Verdict) MarshalText() ([]byte, error) { return []byte(v.String()), nil }
@@ -128,7 +125,7 @@ func (tx *Tx) dropReports(ctx context.Context, where string, args ...any) error 
 // Reports yields the reports that traced to a vehicle, oldest first. Vehicle zero
 // has the untraceable ones.
 func (r Reader) Reports(ctx context.Context, vehicle uint32) iter.Seq2[Report, error] {
-	return each(ctx, r, scanReport, selectReport+`r.vehicle = $1 ORDER BY r.id`, vehicle)
+	return each(ctx, r.db, scanReport, selectReport+`r.vehicle = $1 ORDER BY r.id`, vehicle)
 }
 
 // ReportGroup sums up the reports that traced to one generation of a vehicle, or
@@ -156,7 +153,7 @@ func (r Reader) ReportGroups(ctx context.Context) iter.Seq2[ReportGroup, error] 
 		g.Automatic = g.Frames - g.Automatic
 		return
 	}
-	return each(ctx, r, scan, `
+	return each(ctx, r.db, scan, `
 		SELECT COALESCE(v.name, ''), s.generation, g.revoked IS NOT NULL, reporters, frames, proven, traced, manual, earliest, latest
 		FROM (
 			SELECT vehicle, generation, COUNT(DISTINCT reporter) AS reporters, COUNT(DISTINCT frame_id) AS frames,

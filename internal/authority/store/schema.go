@@ -6,12 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 )
 
 // migrations[i] takes the schema from version i to i+1. Add to the end, and never
 // change one that has been released. Backups copy every table between the engines
 // as it is, so use only BIGINT, TEXT and BYTEA, no generated values, and create a
-// table after those that it refers to. Times are Unix milliseconds.
+// table after those that it refers to. End each statement with a semicolon. Times
+// are Unix milliseconds.
 var migrations = []string{
 	baseSchema,
 	clusterSchema,
@@ -106,16 +108,8 @@ func (s *Store) createTables(ctx context.Context, tx *Tx, version int) error {
 	if len(tables) > 0 {
 		return ErrNotEmpty
 	}
-	return tx.run(ctx, migrations[:version])
-}
-
-func (tx *Tx) run(ctx context.Context, scripts []string) error {
-	for _, script := range scripts {
-		if _, err := tx.exec(ctx, script); err != nil {
-			return err
-		}
-	}
-	return nil
+	_, err = tx.exec(ctx, strings.Join(migrations[:version], ""))
+	return err
 }
 
 // Attach checks that the database is that of the authority with the given key,
@@ -142,24 +136,21 @@ func (s *Store) Attach(ctx context.Context, key ed25519.PublicKey) error {
 	if version == len(migrations) {
 		return nil
 	}
-	return s.Update(ctx, func(tx *Tx) error { return tx.migrate(ctx) })
+	return s.Update(ctx, func(tx *Tx) error { return migrate(ctx, tx) })
 }
 
-func (tx *Tx) migrate(ctx context.Context) error {
+func migrate(ctx context.Context, tx *Tx) error {
 	version, err := tx.schemaVersion(ctx)
 	if err != nil {
 		return err
 	}
-	if err := tx.run(ctx, migrations[version:]); err != nil {
-		return err
-	}
-	_, err = tx.exec(ctx, `UPDATE authority SET schema_version = $1`, len(migrations))
+	_, err = tx.exec(ctx, strings.Join(migrations[version:], "")+fmt.Sprintf(";UPDATE authority SET schema_version = %d", len(migrations)))
 	return err
 }
 
 func (r Reader) schemaVersion(ctx context.Context) (int, error) {
-	var version int
-	if err := get(r.db.QueryRowContext(ctx, `SELECT schema_version FROM authority`), &version); err != nil {
+	version, err := column[int](r.db.QueryRowContext(ctx, `SELECT schema_version FROM authority`))
+	if err != nil {
 		return 0, err
 	}
 	if version < 1 || version > len(migrations) {

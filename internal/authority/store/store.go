@@ -30,11 +30,11 @@ type Store struct {
 }
 
 // Reader holds the queries that a Store and a Tx share.
-type Reader struct {
-	db interface {
-		QueryContext(context.Context, string, ...any) (*sql.Rows, error)
-		QueryRowContext(context.Context, string, ...any) *sql.Row
-	}
+type Reader struct{ db querier }
+
+type querier interface {
+	QueryContext(context.Context, string, ...any) (*sql.Rows, error)
+	QueryRowContext(context.Context, string, ...any) *sql.Row
 }
 
 // Tx is a transaction that may write. Its Reader sees its own writes.
@@ -167,11 +167,17 @@ func get(r row, dest ...any) error {
 	return nil
 }
 
+// column scans a row of one column.
+func column[T any](r row) (value T, err error) {
+	err = get(r, &value)
+	return value, err
+}
+
 // each yields a query's rows, and stops after yielding an error. Inside a Tx, run
 // no other statement until the loop has ended.
-func each[T any](ctx context.Context, r Reader, scan func(row) (T, error), query string, args ...any) iter.Seq2[T, error] {
+func each[T any](ctx context.Context, db querier, scan func(row) (T, error), query string, args ...any) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
-		rows, err := r.db.QueryContext(ctx, query, args...)
+		rows, err := db.QueryContext(ctx, query, args...)
 		if err == nil {
 			defer rows.Close()
 			for rows.Next() {
@@ -205,7 +211,8 @@ type millis struct{ t *time.Time }
 func (m millis) Scan(value any) error {
 	var n sql.NullInt64
 	err := n.Scan(value)
-	if *m.t = (time.Time{}); n.Valid {
+	*m.t = time.Time{}
+	if n.Valid {
 		*m.t = time.UnixMilli(n.Int64).UTC()
 	}
 	return err

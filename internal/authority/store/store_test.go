@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	_ "github.com/v2vauth/obud/internal/authority/store/postgres"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 )
 

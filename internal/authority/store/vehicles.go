@@ -3,15 +3,21 @@ package store
 import (
 	"context"
 	"crypto/ed25519"
+	"crypto/sha256"
 	"database/sql"
+	"encoding/hex"
 	"errors"
 	"iter"
-	"slices"
 	"time"
+
+	"github.com/v2vauth/obud/pseudonym"
 )
 
-// TokenHash is what is kept of a token's secret.
-type TokenHash [32]byte
+// TokenHash is the SHA-256 of an enrolment token's secret, which is not kept.
+type TokenHash [sha256.Size]byte
+
+// Fingerprint names a key in logs and listings.
+func Fingerprint(key ed25519.PublicKey) string { return hex.EncodeToString(key[:min(len(key), 8)]) }
 
 // Vehicle is one generation of a vehicle.
 type Vehicle struct {
@@ -33,6 +39,13 @@ type Vehicle struct {
 	ProvisionedUntil sql.Null[uint64] // the last period given
 	Revoked          time.Time        // zero unless revoked
 	RevokedPeriod    uint64           // seeds count as published from here on
+}
+
+// Scheme returns v as the issuer knows it.
+func (v Vehicle) Scheme() pseudonym.Vehicle {
+	out := pseudonym.Vehicle{Number: v.Number, Generation: v.Generation, Class: v.Class, Held: pseudonym.TagSet(v.Held)}
+	copy(out.PID[:], v.PID)
+	return out
 }
 
 const selectVehicle = `
@@ -71,45 +84,39 @@ func (r Reader) ByToken(ctx context.Context, token TokenHash) (Vehicle, error) {
 
 // ByLocator yields the generations with a locator: almost always one or none.
 func (r Reader) ByLocator(ctx context.Context, locator []byte) iter.Seq2[Vehicle, error] {
-	return each(ctx, r, scanVehicle, selectVehicle+`g.locator = $1`, locator)
+	return each(ctx, r.db, scanVehicle, selectVehicle+`g.locator = $1`, locator)
 }
 
 // ByNumber yields every generation of a vehicle, latest first.
 func (r Reader) ByNumber(ctx context.Context, number uint32) iter.Seq2[Vehicle, error] {
-	return each(ctx, r, scanVehicle, selectVehicle+`v.number = $1 ORDER BY g.generation DESC`, number)
+	return each(ctx, r.db, scanVehicle, selectVehicle+`v.number = $1 ORDER BY g.generation DESC`, number)
 }
 
 // Vehicles yields the latest generation of each vehicle numbered above after, in order.
 func (r Reader) Vehicles(ctx context.Context, after uint32) iter.Seq2[Vehicle, error] {
-	return each(ctx, r, scanVehicle, selectVehicle+`v.number > $1 AND g.generation = v.generation ORDER BY v.number`, after)
+	return each(ctx, r.db, scanVehicle, selectVehicle+`v.number > $1 AND g.generation = v.generation ORDER BY v.number`, after)
 }
 
 // Names yields every vehicle's name, in no order.
 func (r Reader) Names(ctx context.Context) iter.Seq2[string, error] {
-	return each(ctx, r, func(r row) (name string, err error) { err = get(r, &name); return }, `SELECT name FROM vehicles`)
+	return each(ctx, r.db, column[string], `SELECT name FROM vehicles`)
 }
 
 // FleetSize returns how many vehicles there are, which is also the highest number.
-func (r Reader) FleetSize(ctx context.Context) (n uint32, err error) {
-	err = get(r.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(number), 0) FROM vehicles`), &n)
-	return n, err
+func (r Reader) FleetSize(ctx context.Context) (uint32, error) {
+	return column[uint32](r.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(number), 0) FROM vehicles`))
 }
 
 // AddVehicles records new vehicles, not yet enrolled.
 func (tx *Tx) AddVehicles(ctx context.Context, vehicles ...Vehicle) error {
-	for batch := range slices.Chunk(vehicles, insertBatch) {
-		var rows [][]any
-		for _, v := range batch {
-			rows = append(rows, []any{v.Number, v.Name, v.PID, v.Class, v.Held, v.Generation})
-		}
-		if err := tx.insert(ctx, "vehicles", "number, name, pid, class, held, generation", rows...); err != nil {
-			return err
-		}
-		if err := tx.insertGenerations(ctx, batch...); err != nil {
-			return err
-		}
+	var rows [][]any
+	for _, v := range vehicles {
+		rows = append(rows, []any{v.Number, v.Name, v.PID, v.Class, v.Held, v.Generation})
 	}
-	return nil
+	if err := tx.insert(ctx, "vehicles", "number, name, pid, class, held, generation", rows...); err != nil {
+		return err
+	}
+	return tx.insertGenerations(ctx, vehicles...)
 }
 
 // AddGeneration makes v, not yet enrolled, its vehicle's latest generation.
@@ -151,8 +158,8 @@ func (tx *Tx) Enrol(ctx context.Context, v Vehicle) error {
 	return tx.change(ctx, v, `public_key = $3, enrolled = $4`, []byte(v.Key), v.Enrolled.UnixMilli())
 }
 
-// Provision records that v is about to be given periods up to last. Either Revoke
-// sees that, or Provision returns ErrRevoked: the two meet on the one row.
+// Provision records that v is about to be given periods up to last. It updates the
+// same row as Revoke, so either Revoke sees the periods or this returns ErrRevoked.
 func (s *Store) Provision(ctx context.Context, v Vehicle, last uint64) error {
 	return s.write(ctx, func(tx *Tx) error {
 		return tx.change(ctx, v, `provisioned_until = CASE WHEN provisioned_until > $3 THEN provisioned_until ELSE $3 END`, int64(last))
@@ -176,4 +183,28 @@ func (tx *Tx) Revoke(ctx context.Context, v Vehicle) (last sql.Null[uint64], err
 func (tx *Tx) SetProvisionFloor(ctx context.Context, period uint64) error {
 	_, err := tx.exec(ctx, `UPDATE authority SET provision_floor = $1`, int64(period))
 	return err
+}
+
+// Directory returns the fleet's records, for tracing.
+func (r Reader) Directory(ctx context.Context) pseudonym.Directory { return directory{ctx, r} }
+
+type directory struct {
+	ctx context.Context
+	db  Reader
+}
+
+func (d directory) ByNumber(number uint32) ([]pseudonym.Record, error) {
+	return records(d.db.ByNumber(d.ctx, number))
+}
+
+func (d directory) ByLocator(locator pseudonym.Locator) ([]pseudonym.Record, error) {
+	return records(d.db.ByLocator(d.ctx, locator[:]))
+}
+
+func records(rows iter.Seq2[Vehicle, error]) (found []pseudonym.Record, err error) {
+	vehicles, err := Collect(rows)
+	for _, v := range vehicles {
+		found = append(found, pseudonym.Record{Vehicle: v.Scheme(), Revoked: !v.Revoked.IsZero(), RevokedFrom: pseudonym.Period(v.RevokedPeriod)})
+	}
+	return found, err
 }

@@ -68,7 +68,7 @@ func (f *Fleet) StartAuthority(ctx context.Context) error {
 	f.Authority = service
 	f.network.Store(l)
 	f.serving.Go(func() {
-		if err := service.Serve(l); err != nil {
+		if err := service.Server.Serve(l); err != nil {
 			f.Log.Error("the authority stopped serving", "error", err)
 		}
 	})

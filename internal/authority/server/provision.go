@@ -1,4 +1,4 @@
-package authority
+package server
 
 import (
 	"crypto/sha256"
@@ -6,6 +6,9 @@ import (
 	"errors"
 	"math"
 	"time"
+
+	"github.com/hashicorp/go-hclog"
+	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/uplink"
@@ -16,23 +19,22 @@ import (
 // rate as one more request.
 const periodsPerRequest = 32
 
-func hashToken(secret uplink.Secret) store.TokenHash { return sha256.Sum256(secret[:]) }
-
-// scheme returns v as the issuer knows it.
-func scheme(v store.Vehicle) pseudonym.Vehicle {
-	out := pseudonym.Vehicle{Number: v.Number, Generation: v.Generation, Class: v.Class, Held: pseudonym.TagSet(v.Held)}
-	copy(out.PID[:], v.PID)
-	return out
+// provisioner enrols vehicles, and gives them their keys.
+type provisioner struct {
+	issuer *pseudonym.Issuer
+	store  *store.Store
+	log    hclog.Logger
+	issued prometheus.Counter
 }
 
-func (s *Service) enroll(c *call) ([]byte, error) {
+func (p *provisioner) enroll(c *call) ([]byte, error) {
 	if len(c.body) != len(uplink.Secret{}) {
-		return nil, uplink.ErrBadRequest.Saying("a token's secret has %d bytes", len(uplink.Secret{}))
+		return nil, uplink.ErrBadRequest.Saying("an enrolment token's secret has %d bytes", len(uplink.Secret{}))
 	}
 	// Judged first outside the transaction, so that only a good token takes the lock.
-	v, err := judgeToken(c, s.store.Reader)
+	v, err := judgeToken(c, p.store.Reader)
 	if err == nil && v.Key == nil {
-		err = s.store.Update(c.ctx, func(tx *store.Tx) (err error) {
+		err = p.store.Update(c.ctx, func(tx *store.Tx) (err error) {
 			if v, err = judgeToken(c, tx.Reader); err != nil || v.Key != nil {
 				return err
 			}
@@ -40,10 +42,10 @@ func (s *Service) enroll(c *call) ([]byte, error) {
 			if err := tx.Enrol(c.ctx, v); err != nil {
 				return err
 			}
-			return tx.Audit(c.ctx, event(store.Enrolled, v, "vehicle "+v.Name, "key "+Fingerprint(c.key)))
+			return tx.Audit(c.ctx, v.Event(store.Enrolled, "vehicle "+v.Name, "key "+store.Fingerprint(c.key)))
 		})
 		if err == nil {
-			s.log.Info("vehicle enrolled", "vehicle", v.Name, "generation", v.Generation)
+			p.log.Info("vehicle enrolled", "vehicle", v.Name, "generation", v.Generation)
 		}
 	}
 	if err != nil {
@@ -54,14 +56,14 @@ func (s *Service) enroll(c *call) ([]byte, error) {
 
 // judgeToken returns the vehicle that the caller may enrol as, or already has.
 func judgeToken(c *call, db store.Reader) (store.Vehicle, error) {
-	token := hashToken(uplink.Secret(c.body))
+	token := store.TokenHash(sha256.Sum256(c.body))
 	v, err := db.ByKey(c.ctx, c.key)
 	switch {
 	case errors.Is(err, store.ErrNotFound):
 	case err != nil:
 		return v, err
 	case !v.Revoked.IsZero():
-		return v, uplink.ErrRevoked.Saying("this unit's key is revoked; it needs a new key, and a new token from `aad vehicle rejoin`")
+		return v, uplink.ErrRevoked.Saying("this unit's key is revoked; it needs a new key, and a new enrolment token from `aad vehicle rejoin`")
 	case v.Token == token:
 		return v, nil
 	default:
@@ -83,20 +85,20 @@ func judgeToken(c *call, db store.Reader) (store.Vehicle, error) {
 	return v, nil
 }
 
-func (s *Service) identity(c *call) ([]byte, error) {
-	id, err := s.issuer.Identity(scheme(c.vehicle))
+func (p *provisioner) identity(c *call) ([]byte, error) {
+	id, err := p.issuer.Identity(c.vehicle.Scheme())
 	if err != nil {
 		return nil, err
 	}
 	return id.MarshalBinary()
 }
 
-func (s *Service) timestamps(c *call) ([]byte, error) {
+func timestamps(c *call) ([]byte, error) {
 	// By the monotonic clock, so that a step of the system's cannot fall between the two.
 	return uplink.Timestamps{Receive: c.received, Send: c.received.Add(time.Since(c.received))}.MarshalBinary()
 }
 
-func (s *Service) credentials(c *call) ([]byte, error) {
+func (p *provisioner) credentials(c *call) ([]byte, error) {
 	from, err := c.number("from", math.MaxInt64)
 	if err != nil {
 		return nil, err
@@ -105,35 +107,35 @@ func (s *Service) credentials(c *call) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	oldest, horizon := s.params.Live(pseudonym.TickAt(time.Now()))
+	oldest, horizon := p.issuer.Params().Live(pseudonym.TickAt(time.Now()))
 	first := max(pseudonym.Period(from), oldest)
 	page := uplink.Credentials{First: uint64(first), Horizon: uint64(horizon)}
 	if first > horizon || count == 0 {
 		return page.MarshalBinary()
 	}
 	n := min(int(count), int(horizon-first)+1)
-	if err := s.charge(c, n/periodsPerRequest); err != nil {
+	if err := c.charge(n / periodsPerRequest); err != nil {
 		return nil, err
 	}
-	err = s.compute(c, func() (err error) { page.Items, err = s.issue(c.vehicle, first, n); return })
+	err = c.compute(func() (err error) { page.Items, err = p.issue(c.vehicle, first, n); return })
 	if err != nil {
 		return nil, err
 	}
-	// If last was recorded before the caller was found unrevoked, any later
-	// revocation covers it already.
+	// A revocation must cover every period given out. If the record read during
+	// authentication already reaches last, there is nothing to write.
 	last, given := page.First+uint64(len(page.Items))-1, c.vehicle.ProvisionedUntil
 	if !given.Valid || given.V < last {
-		if err := s.store.Provision(c.ctx, c.vehicle, last); err != nil {
+		if err := p.store.Provision(c.ctx, c.vehicle, last); err != nil {
 			return nil, err
 		}
 	}
-	s.metrics.credentials.Add(float64(len(page.Items)))
+	p.issued.Add(float64(len(page.Items)))
 	return page.MarshalBinary()
 }
 
 // issue returns count periods' credentials, or as many as fit in an answer.
-func (s *Service) issue(v store.Vehicle, first pseudonym.Period, count int) ([][]byte, error) {
-	credentials, err := s.issuer.Credentials(scheme(v), first, count)
+func (p *provisioner) issue(v store.Vehicle, first pseudonym.Period, count int) ([][]byte, error) {
+	credentials, err := p.issuer.Credentials(v.Scheme(), first, count)
 	if err != nil {
 		return nil, err
 	}
@@ -144,7 +146,8 @@ func (s *Service) issue(v store.Vehicle, first pseudonym.Period, count int) ([][
 		if err != nil {
 			return nil, err
 		}
-		if room -= len(item); room < 0 {
+		room -= len(item)
+		if room < 0 {
 			break
 		}
 		items = append(items, item)

@@ -1,4 +1,4 @@
-package authority
+package server
 
 import (
 	"container/list"
@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 	"golang.org/x/time/rate"
 )
 
@@ -26,6 +27,20 @@ const (
 	maxPendingBytes = 48 << 10
 )
 
+// Limits are the settings that bound what vehicles can use. docs/authority.md describes each.
+type Limits struct {
+	MaxConnections        int
+	MaxPending            int // connections that have not yet shown an enrolled key
+	MaxVehicleConnections int
+	AddressRate           int // new connections a second
+	VehicleRate           int // requests a second
+	ReportRate            int // reports a minute
+	MaxReports            int
+	MaxReporterReports    int
+	ReportLifetime        time.Duration
+	MaxAuditTraces        int
+}
+
 // limiter is a bounded table of token buckets. When full it forgets one at random,
 // so a crowd can loosen a limit but cannot lock anyone out. Its zero value works.
 type limiter[K comparable] struct {
@@ -40,17 +55,8 @@ func (l *limiter[K]) take(key K, cost int, perSecond float64, burst time.Duratio
 	limit, size := rate.Limit(perSecond), max(cost, int(perSecond*burst.Seconds()+0.5))
 	bucket := l.buckets[key]
 	if bucket == nil || bucket.Limit() != limit {
-		if l.buckets == nil {
-			l.buckets = make(map[K]*rate.Limiter)
-		}
-		for other := range l.buckets {
-			if len(l.buckets) < maxBuckets {
-				break
-			}
-			delete(l.buckets, other)
-		}
 		bucket = rate.NewLimiter(limit, size)
-		l.buckets[key] = bucket
+		l.buckets = putBounded(l.buckets, maxBuckets, key, bucket)
 	}
 	now := time.Now()
 	if bucket.AllowN(now, cost) {
@@ -59,12 +65,27 @@ func (l *limiter[K]) take(key K, cost int, perSecond float64, burst time.Duratio
 	return max(time.Millisecond, time.Duration((float64(cost)-bucket.TokensAt(now))/perSecond*float64(time.Second)))
 }
 
+// putBounded adds to a map, which may be nil, and removes entries at random to keep it to size.
+func putBounded[K comparable, V any](m map[K]V, size int, key K, value V) map[K]V {
+	if m == nil {
+		m = make(map[K]V)
+	}
+	for other := range m {
+		if len(m) < size {
+			break
+		}
+		delete(m, other)
+	}
+	m[key] = value
+	return m
+}
+
 // gate bounds connections. One is pending until it shows an enrolled key, and gets
 // a single request in that state, so the limit on new connections from an address
 // is also the limit on strangers' requests. Enrolled vehicles that share an address
 // are limited one by one.
 type gate struct {
-	config    *atomic.Pointer[Config]
+	limits    func() Limits
 	refused   *prometheus.CounterVec
 	addresses limiter[netip.Prefix]
 
@@ -74,8 +95,14 @@ type gate struct {
 	vehicles map[uint32][]*gatedConn
 }
 
-func newGate(config *atomic.Pointer[Config], refused *prometheus.CounterVec) *gate {
-	return &gate{config: config, refused: refused, vehicles: make(map[uint32][]*gatedConn)}
+func newGate(limits func() Limits, add promauto.Factory) *gate {
+	g := &gate{limits: limits, vehicles: make(map[uint32][]*gatedConn)}
+	g.refused = add.NewCounterVec(prometheus.CounterOpts{Name: "aad_connections_refused_total", Help: "Connections refused or closed by a limit."}, []string{"limit"})
+	add.NewGaugeFunc(prometheus.GaugeOpts{Name: "aad_connections", Help: "Open connections."},
+		func() float64 { n, _ := g.counts(); return float64(n) })
+	add.NewGaugeFunc(prometheus.GaugeOpts{Name: "aad_connected_vehicles", Help: "Enrolled vehicles with an open connection."},
+		func() float64 { _, n := g.counts(); return float64(n) })
+	return g
 }
 
 type gatedListener struct {
@@ -109,18 +136,18 @@ func network(address net.Addr) netip.Prefix {
 
 // enter returns nil to refuse a connection.
 func (g *gate) enter(raw net.Conn) *gatedConn {
-	config := g.config.Load()
-	if g.addresses.take(network(raw.RemoteAddr()), 1, float64(config.AddressRate), requestBurst) > 0 {
+	limits := g.limits()
+	if g.addresses.take(network(raw.RemoteAddr()), 1, float64(limits.AddressRate), requestBurst) > 0 {
 		g.refused.WithLabelValues("address_rate").Inc()
 		return nil
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	// The oldest pending connection makes way, or idle strangers could hold every place.
-	if oldest := g.pending.Front(); oldest != nil && (g.pending.Len() >= config.MaxPending || g.total >= config.MaxConnections) {
+	if oldest := g.pending.Front(); oldest != nil && (g.pending.Len() >= limits.MaxPending || g.total >= limits.MaxConnections) {
 		g.evict(oldest.Value.(*gatedConn), "max_pending")
 	}
-	if g.total >= config.MaxConnections {
+	if g.total >= limits.MaxConnections {
 		g.refused.WithLabelValues("max_connections").Inc()
 		return nil
 	}
@@ -144,7 +171,7 @@ func (g *gate) admit(conn *gatedConn, vehicle uint32) {
 	g.pending.Remove(conn.place)
 	conn.vehicle.Store(vehicle)
 	g.vehicles[vehicle] = append(g.vehicles[vehicle], conn)
-	if own := g.vehicles[vehicle]; len(own) > g.config.Load().MaxVehicleConnections {
+	if own := g.vehicles[vehicle]; len(own) > g.limits().MaxVehicleConnections {
 		g.evict(own[0], "max_vehicle_connections")
 	}
 }

@@ -1,0 +1,64 @@
+package server
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/uplink"
+	"github.com/v2vauth/obud/pseudonym"
+)
+
+// reportDesk traces and stores the frames that vehicles report.
+type reportDesk struct {
+	issuer *pseudonym.Issuer
+	store  *store.Store
+	limits func() Limits
+	stored prometheus.Counter
+	rate   limiter[uint32] // by vehicle number
+}
+
+func (d *reportDesk) report(c *call) ([]byte, error) {
+	var r uplink.Report
+	if err := r.UnmarshalBinary(c.body); err != nil {
+		return nil, uplink.ErrBadRequest.Saying("bad report: %v", err)
+	}
+	// The format is public, so this refusal tells the reporter nothing.
+	if _, reason := d.issuer.Params().Split(r.Data); reason != pseudonym.Accepted {
+		return nil, uplink.ErrBadRequest.Saying("the reported frame is not sealed for this fleet (%s)", reason)
+	}
+	limits := d.limits()
+	if wait := d.rate.take(c.vehicle.Number, 1, float64(limits.ReportRate)/60, reportBurst); wait > 0 {
+		return nil, uplink.ErrRateLimited.Saying("this vehicle has made too many reports; try again later").After(wait)
+	}
+	defer c.pad(time.Now())
+	return nil, d.file(c, r, store.ReportLimits{PerReporter: limits.MaxReporterReports, Total: limits.MaxReports})
+}
+
+func (d *reportDesk) file(c *call, r uplink.Report, limits store.ReportLimits) error {
+	// The frame was here before the directory is read, so a seed that the directory
+	// calls unpublished cannot have been used to forge it.
+	found, err := c.trace(d.issuer, r.PSID, r.Data)
+	if err != nil {
+		return err
+	}
+	report := store.Report{
+		Received: c.received, Reporter: c.vehicle.Number, Vehicle: found.Vehicle.Number, Generation: found.Vehicle.Generation,
+		FrameID: found.Eno[:], Verdict: store.Verdict(slices.Index(store.Verdicts, found.Verdict)), Intact: found.Intact,
+		Automatic: r.Automatic, Reason: r.Reason, PSID: r.PSID, Data: r.Data,
+	}
+	err = d.store.Update(c.ctx, func(tx *store.Tx) (err error) {
+		if report.ID, err = tx.AddReport(c.ctx, report, limits); err != nil || report.ID == 0 {
+			return err
+		}
+		traced := store.Vehicle{Number: report.Vehicle, Generation: report.Generation}
+		return tx.Audit(c.ctx, traced.Event(store.Traced, "vehicle "+c.vehicle.Name, fmt.Sprintf("report %d: %s", report.ID, report.Verdict)))
+	})
+	if err == nil && report.ID != 0 {
+		d.stored.Inc()
+	}
+	return err
+}
