@@ -42,13 +42,8 @@ type server struct {
 	streams sync.RWMutex
 }
 
-// Serve answers on l until ctx ends, and closes it.
-func Serve(ctx context.Context, l net.Listener, d *daemon.Daemon, log hclog.Logger) error {
-	return ServeMonitored(ctx, l, d, metrics.Monitor{Status: d.Status}, log)
-}
-
-// ServeMonitored is Serve with the status, metrics and health that m gives.
-func ServeMonitored(ctx context.Context, l net.Listener, d *daemon.Daemon, m metrics.Monitor, log hclog.Logger) error {
+// Serve answers on l until ctx ends, and closes it. m gives the status, metrics and health.
+func Serve(ctx context.Context, l net.Listener, d *daemon.Daemon, m metrics.Monitor, log hclog.Logger) error {
 	s := &server{daemon: d, mux: http.NewServeMux()}
 	s.route(http.MethodPost, "/v1/send", call(s.send))
 	s.route(http.MethodGet, "/v1/listen", s.listen)

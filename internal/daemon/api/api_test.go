@@ -17,6 +17,7 @@ import (
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/daemon"
+	"github.com/v2vauth/obud/internal/daemon/metrics"
 	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/radio/loopback"
@@ -35,7 +36,7 @@ func serve(t *testing.T) (socket string) {
 	store, log := testutil.Must(keystore.Open(t.TempDir())), hclog.NewNullLogger()
 	d := testutil.Must(daemon.New(daemon.Options{Store: store, Radio: loopback.New(loopback.Config{}).Attach(), Clock: clock.New(clock.Config{}), Log: log}))
 	l, done := testutil.Must(Listen(socket, "")), make(chan error)
-	go func() { done <- Serve(t.Context(), l, d, log) }()
+	go func() { done <- Serve(t.Context(), l, d, metrics.Monitor{Status: d.Status}, log) }()
 	t.Cleanup(func() {
 		if err := <-done; err != nil {
 			t.Error(err)

@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
-	"os"
 	"sync"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -19,15 +17,13 @@ import (
 //
 // At a radio's rates, waking threads costs several times what verifying does. So
 // while the application keeps up, the receive path writes each event itself,
-// without blocking. And the socket is kept out of Go's poller, which would wake
-// the daemon again whenever the application read. It has an epoll set of its
-// own, which reports room to write only when asked.
+// without blocking. net/http has no such write, so a stream takes the socket over
+// and frames its own chunks. It also keeps the socket out of Go's poller, which
+// would wake the daemon whenever the application read, and waits in poll(2) on a
+// thread of its own. Together these halve the daemon's CPU time for a message;
+// docs/performance.md has the figures.
 type stream struct {
 	fd      int
-	epollFD int
-	epoll   *os.File // owns epollFD
-
-	room    chan struct{} // the socket can take more
 	stalled chan struct{} // take left something unsent
 
 	// These belong to take while it is the listener's shortcut, and otherwise to serve.
@@ -38,77 +34,44 @@ type stream struct {
 // chunkHead is the room for a chunk's size, which is padded with zeros.
 const chunkHead = "000000\r\n"
 
+// newStream duplicates conn's descriptor. The caller closes both.
 func newStream(conn *net.UnixConn) (*stream, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
-	s := &stream{room: make(chan struct{}, 1), stalled: make(chan struct{}, 1)}
+	s := &stream{stalled: make(chan struct{}, 1)}
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { s.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err = errors.Join(err, dupErr); err != nil {
-		return nil, err
-	}
-	if s.epollFD, err = unix.EpollCreate1(unix.EPOLL_CLOEXEC); err != nil {
-		unix.Close(s.fd)
-		return nil, err
-	}
-	err = errors.Join(unix.SetNonblock(s.epollFD, true), s.watch(unix.EPOLL_CTL_ADD, 0))
-	if s.epoll = os.NewFile(uintptr(s.epollFD), "epoll"); err != nil {
-		s.close()
-		return nil, err
-	}
-	return s, nil
+	return s, errors.Join(err, dupErr)
 }
 
-func (s *stream) close() {
-	s.epoll.Close()
-	unix.Close(s.fd)
-}
+func (s *stream) close() { unix.Close(s.fd) }
 
-// watch sets what to report, besides the application's leaving.
-func (s *stream) watch(op int, events uint32) error {
-	return unix.EpollCtl(s.epollFD, op, s.fd, &unix.EpollEvent{Events: events | unix.EPOLLRDHUP})
-}
-
-// poll returns when the application has gone, or at the epoll file's deadline.
-func (s *stream) poll() {
-	raw, err := s.epoll.SyscallConn()
-	if err != nil {
-		return
-	}
-	_ = raw.Read(func(uintptr) (done bool) {
-		var events [1]unix.EpollEvent
-		n, err := unix.EpollWait(s.epollFD, events[:], 0)
-		if n < 1 {
-			return err != nil // it does not wait, so no signal interrupts it
+// await blocks until the socket has the events, and is false if the stream ends first.
+func (s *stream) await(events int16) bool {
+	for {
+		socket := []unix.PollFd{{Fd: int32(s.fd), Events: events | unix.POLLRDHUP}}
+		if _, err := unix.Poll(socket, -1); !errors.Is(err, unix.EINTR) {
+			return err == nil && socket[0].Revents == events
 		}
-		if events[0].Events != unix.EPOLLOUT || s.watch(unix.EPOLL_CTL_MOD, 0) != nil {
-			return true
-		}
-		ring(s.room)
-		return false
-	})
-}
-
-func ring(bell chan struct{}) {
-	select {
-	case bell <- struct{}{}:
-	default:
 	}
 }
 
 // serve returns when ctx ends, the listener is closed or the application goes.
 func (s *stream) serve(ctx context.Context, l *daemon.Listener) {
+	var watchers sync.WaitGroup
+	defer watchers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	var polling sync.WaitGroup
-	polling.Go(func() {
-		s.poll()
+	watchers.Go(func() {
+		s.await(0)
 		cancel()
 	})
-	defer polling.Wait()
-	defer s.epoll.SetReadDeadline(time.Unix(1, 0)) //nolint:errcheck // if the file takes no deadline, poll has failed too
+	watchers.Go(func() {
+		<-ctx.Done()
+		_ = unix.Shutdown(s.fd, unix.SHUT_RD) // ends every await, and still allows the last chunk
+	})
 
 	for open, take := true, s.take; open; {
 		l.Shortcut(take)
@@ -120,28 +83,31 @@ func (s *stream) serve(ctx context.Context, l *daemon.Listener) {
 		case e, open = <-l.Events():
 		}
 		l.Shortcut(nil)
-		if !s.flush(ctx) {
+		if !s.flush() {
 			return
 		}
 		if e != nil {
 			s.frame(appendBacklog(append(s.chunk[:0], chunkHead...), e, l))
-			if !s.flush(ctx) {
+			if !s.flush() {
 				return
 			}
 		}
 	}
 	s.unsent = []byte("0\r\n\r\n")
-	s.flush(ctx)
+	s.flush()
 }
 
 // take is the listener's shortcut.
 func (s *stream) take(e *client.Event) (more bool) {
 	s.frame(appendEvent(append(s.chunk[:0], chunkHead...), e))
-	if s.write() != nil {
-		ring(s.stalled)
-		return false
+	if s.write() == nil {
+		return true
 	}
-	return true
+	select {
+	case s.stalled <- struct{}{}:
+	default:
+	}
+	return false
 }
 
 // frame completes a chunk that starts with chunkHead, and makes it the next to send.
@@ -167,15 +133,10 @@ func (s *stream) write() error {
 }
 
 // flush waits until all is sent, and is false if the stream ends first.
-func (s *stream) flush(ctx context.Context) bool {
-	for {
-		if err := s.write(); !errors.Is(err, unix.EAGAIN) || s.watch(unix.EPOLL_CTL_MOD, unix.EPOLLOUT) != nil {
-			return err == nil
-		}
-		select {
-		case <-ctx.Done():
-			return false
-		case <-s.room:
-		}
+func (s *stream) flush() bool {
+	err := s.write()
+	for errors.Is(err, unix.EAGAIN) && s.await(unix.POLLOUT) {
+		err = s.write()
 	}
+	return err == nil
 }

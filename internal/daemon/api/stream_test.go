@@ -19,6 +19,7 @@ import (
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/daemon"
+	"github.com/v2vauth/obud/internal/daemon/metrics"
 	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/radio/loopback"
@@ -70,7 +71,7 @@ func newStation(t *testing.T) *station {
 	ctx, cancel := context.WithCancel(t.Context())
 	var group errgroup.Group
 	group.Go(func() error { return s.daemon.Run(ctx) })
-	group.Go(func() error { return Serve(ctx, l, s.daemon, log) })
+	group.Go(func() error { return Serve(ctx, l, s.daemon, metrics.Monitor{Status: s.daemon.Status}, log) })
 	s.stop = func() {
 		cancel()
 		if err := group.Wait(); err != nil {

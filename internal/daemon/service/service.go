@@ -109,7 +109,7 @@ func (p *process) serve(ctx context.Context, socket, metricsPort net.Listener, r
 	case <-ctx.Done():
 		return group.Wait()
 	}
-	group.Go(func() error { return api.ServeMonitored(ctx, socket, p.daemon, m, p.log.Named("api")) })
+	group.Go(func() error { return api.Serve(ctx, socket, p.daemon, m, p.log.Named("api")) })
 	if metricsPort != nil {
 		p.log.Info("serving metrics", "address", metricsPort.Addr().String())
 		group.Go(func() error { return m.Serve(ctx, metricsPort, p.log.Named("metrics")) })

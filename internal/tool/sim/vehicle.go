@@ -18,6 +18,7 @@ import (
 	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/internal/daemon/api"
+	"github.com/v2vauth/obud/internal/daemon/metrics"
 	"github.com/v2vauth/obud/internal/tool/sim/memnet"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/radio/loopback"
@@ -115,8 +116,8 @@ func (v *Vehicle) Start() (err error) {
 
 // Serve offers the local API on another listener too, until Stop.
 func (v *Vehicle) Serve(l net.Listener) {
-	ctx, daemon := v.ctx, v.Daemon
-	v.group.Go(func() error { return api.Serve(ctx, l, daemon, v.fleet.Log.Named(v.Name)) })
+	ctx, daemon, m := v.ctx, v.Daemon, metrics.Monitor{Status: v.Daemon.Status}
+	v.group.Go(func() error { return api.Serve(ctx, l, daemon, m, v.fleet.Log.Named(v.Name)) })
 }
 
 // Stop ends the daemon cleanly, if it runs.
