@@ -73,21 +73,7 @@ func (l *lab) newFleet(ctx context.Context, flags ...string) (f *fleet, err erro
 	})
 }
 
-func (f *fleet) start(name, program string, args ...string) (*process, error) {
-	p, err := start(filepath.Join(f.dir, name+".log"), program, args...)
-	if err == nil {
-		f.running = append(f.running, p)
-	}
-	return p, err
-}
-
-func (f *fleet) close() {
-	for _, p := range slices.Backward(f.running) {
-		p.stop()
-	}
-}
-
-// add adds vehicles, and returns their tokens.
+// add adds vehicles, and returns their enrolment tokens.
 func (f *fleet) add(ctx context.Context, count int) ([]string, error) {
 	var sheet strings.Builder
 	sheet.WriteString("name\n")
@@ -187,8 +173,8 @@ func (f *fleet) fillBlacklist(path string, entries int) (err error) {
 		return err
 	}
 	first, last := f.issuer.Params().Live(pseudonym.TickAt(time.Now()))
-	var page uplink.Blacklist
-	for i := range entries {
+	all := make([][]byte, entries)
+	for i := range all {
 		v, err := f.stranger(i)
 		if err != nil {
 			return err
@@ -197,18 +183,16 @@ func (f *fleet) fillBlacklist(path string, entries int) (err error) {
 		if err != nil {
 			return err
 		}
-		encoded, _ := entry.MarshalBinary()
-		if page.Entries = append(page.Entries, encoded); len(page.Entries) < uplink.MaxEntries && i < entries-1 {
-			continue
-		}
-		record, err := page.MarshalBinary()
+		all[i], _ = entry.MarshalBinary()
+	}
+	for page := range slices.Chunk(all, uplink.MaxEntries) {
+		record, err := uplink.Blacklist{Entries: page}.MarshalBinary()
 		if err != nil {
 			return err
 		}
 		if _, err := unit.Blacklist.Add(record); err != nil {
 			return err
 		}
-		page.Entries = nil
 	}
 	return nil
 }

@@ -51,7 +51,7 @@ func latency(ctx context.Context, l *lab) error {
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(256 << 20))
 
-	coresBefore, err := readCoreTime()
+	ranBefore, stolenBefore, err := coreTime()
 	if err != nil {
 		return err
 	}
@@ -116,13 +116,13 @@ func latency(ctx context.Context, l *lab) error {
 	}
 	report("Send to delivery at 2,500 frames/s, with 10,000 blacklist entries", all)
 	report("... in the 7 s around a period change", change)
-	cores, coresErr := readCoreTime()
+	ran, stolen, coresErr := coreTime()
 	sender, senderErr := from.usage()
 	receiver, receiverErr := to.usage()
 	if err := errors.Join(coresErr, senderErr, receiverErr); err != nil {
 		return err
 	}
 	l.note("... peak resident memory", fmt.Sprintf("%s in the sender, %s in the receiver", megabytes(sender.peak), megabytes(receiver.peak)))
-	l.note("... time that a hypervisor took from the cores", fmt.Sprintf("%.1f%%", 100*float64(cores.stolen-coresBefore.stolen)/float64(cores.all-coresBefore.all)))
+	l.note("... time that a hypervisor took from the cores", fmt.Sprintf("%.1f%%", 100*(stolen-stolenBefore)/(ran-ranBefore)))
 	return nil
 }

@@ -6,6 +6,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -14,19 +15,18 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
-	"slices"
 	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/text/language"
+	"golang.org/x/text/message"
 )
 
-type test struct {
-	name string
-	run  func(context.Context, *lab) error
-}
+const allTests = "steady,fast,limit,flood,latency,authority"
 
-var tests = []test{
-	{"steady", steady}, {"fast", fast}, {"limit", limit}, {"flood", flood}, {"latency", latency}, {"authority", authorityCosts},
+var tests = map[string]func(context.Context, *lab) error{
+	"steady": steady, "fast": fast, "limit": limit, "flood": flood, "latency": latency, "authority": authorityCosts,
 }
 
 // A lab is what the tests share.
@@ -39,17 +39,14 @@ type lab struct {
 }
 
 // note records a figure that has no target.
-func (l *lab) note(what, result string) {
-	log.Printf("%s: %s", what, result)
-	l.measures = append(l.measures, fmt.Sprintf("| %s | %s | |", what, result))
-}
+func (l *lab) note(what, result string) { l.check(what, result, "", true) }
 
 func (l *lab) check(what, result, target string, met bool) {
 	if !met {
 		target, l.missed = target+": **missed**", l.missed+1
 	}
-	log.Printf("%s: %s (%s)", what, result, target)
 	l.measures = append(l.measures, fmt.Sprintf("| %s | %s | %s |", what, result, target))
+	log.Print(l.measures[len(l.measures)-1])
 }
 
 func main() {
@@ -66,15 +63,10 @@ func run(only string, hold time.Duration) error {
 	if hold < time.Second || hold > 10*time.Minute || flag.NArg() > 0 {
 		return errors.New("it takes no arguments, and -hold is from 1s to 10m; see -help")
 	}
-	chosen := tests
-	if only != "" {
-		chosen = nil
-		for name := range strings.SplitSeq(only, ",") {
-			i := slices.IndexFunc(tests, func(t test) bool { return t.name == name })
-			if i < 0 {
-				return fmt.Errorf("there is no test %q; use steady, fast, limit, flood, latency or authority", name)
-			}
-			chosen = append(chosen, tests[i])
+	chosen := strings.Split(cmp.Or(only, allTests), ",")
+	for _, name := range chosen {
+		if tests[name] == nil {
+			return fmt.Errorf("there is no test %q; use some of %s", name, allTests)
 		}
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -92,15 +84,15 @@ func run(only string, hold time.Duration) error {
 	}
 
 	l := &lab{dir: dir, hold: hold}
-	for _, t := range chosen {
+	for _, name := range chosen {
 		bounded, cancel := context.WithTimeout(ctx, hold+3*time.Minute)
-		err := t.run(bounded, l)
+		err := tests[name](bounded, l)
 		cancel()
 		if ctx.Err() != nil {
 			return ctx.Err()
 		} else if err != nil {
-			log.Printf("%s: %v", t.name, err)
-			l.check("The "+t.name+" test", "it failed to finish", "finishes", false)
+			log.Printf("%s: %v", name, err)
+			l.check("The "+name+" test", "it failed to finish", "finishes", false)
 		}
 	}
 	printTable("| Test | Result | Target |\n|---|---|---|", l.measures)
@@ -119,10 +111,7 @@ func printTable(head string, rows []string) {
 
 // grouped writes a count with commas between thousands.
 func grouped[T int | int64 | uint64](n T) string {
-	if n < 1000 {
-		return fmt.Sprint(n)
-	}
-	return fmt.Sprintf("%s,%03d", grouped(n/1000), n%1000)
+	return message.NewPrinter(language.English).Sprint(n)
 }
 
 func megabytes(n int64) string { return fmt.Sprintf("%.1f MB", float64(n)/1e6) }

@@ -6,10 +6,13 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
 
+	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
 
@@ -19,21 +22,28 @@ type process struct {
 	log string // the path of its output
 }
 
-func start(log, program string, args ...string) (*process, error) {
-	out, err := os.Create(log)
+// start runs a program until the fleet is closed, with its output in a file.
+func (f *fleet) start(name, program string, args ...string) (*process, error) {
+	out, err := os.Create(filepath.Join(f.dir, name+".log"))
 	if err != nil {
 		return nil, err
 	}
 	defer out.Close()
-	cmd := exec.Command(program, args...)
-	cmd.Stdout, cmd.Stderr = out, out
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	return &process{cmd, log}, cmd.Start()
+	p := &process{exec.Command(program, args...), out.Name()}
+	p.cmd.Stdout, p.cmd.Stderr = out, out
+	p.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if err := p.cmd.Start(); err != nil {
+		return nil, err
+	}
+	f.running = append(f.running, p)
+	return p, nil
 }
 
-func (p *process) stop() {
-	_ = p.cmd.Process.Kill() // it may have ended already
-	_ = p.cmd.Wait()
+func (f *fleet) close() {
+	for _, p := range slices.Backward(f.running) {
+		_ = p.cmd.Process.Kill() // it may have ended already
+		_ = p.cmd.Wait()
+	}
 }
 
 // await polls until ready returns nil, for up to half a minute.
@@ -66,32 +76,24 @@ func (p *process) usage() (u usage, _ error) {
 		return u, fmt.Errorf("read the CPU time of %s: %w", p.cmd.Path, err)
 	}
 	u.cpu = time.Duration(ts.Nano())
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	proc, err := procfs.NewProc(pid)
 	if err != nil {
 		return u, err
 	}
-	for name, value := range map[string]*int64{"VmRSS:": &u.resident, "VmHWM:": &u.peak} {
-		_, rest, _ := strings.Cut(string(status), name)
-		if _, err := fmt.Sscan(rest, value); err != nil {
-			return u, fmt.Errorf("%s has ended; its log is %s", p.cmd.Path, p.log)
-		}
-		*value <<= 10
+	status, err := proc.NewStatus()
+	if err == nil && status.VmRSS == 0 {
+		err = fmt.Errorf("%s has ended; its log is %s", p.cmd.Path, p.log)
 	}
-	return u, nil
+	u.resident, u.peak = int64(status.VmRSS), int64(status.VmHWM)
+	return u, err
 }
 
-// coreTime is how the machine's cores have spent their time, in the kernel's ticks.
-type coreTime struct{ all, stolen uint64 }
-
-func readCoreTime() (c coreTime, _ error) {
-	stat, err := os.ReadFile("/proc/stat")
-	if err != nil {
-		return c, err
-	}
-	var user, nice, system, idle, wait, irq, softIRQ uint64
-	_, err = fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &wait, &irq, &softIRQ, &c.stolen)
-	c.all = user + nice + system + idle + wait + irq + softIRQ + c.stolen
-	return c, err
+// coreTime returns the seconds that the machine's cores have run, and how many of
+// those a hypervisor took.
+func coreTime() (all, stolen float64, _ error) {
+	stat, err := procfs.NewStat() //nolint:staticcheck // deprecated only because it assumes /proc
+	c := stat.CPUTotal
+	return c.User + c.Nice + c.System + c.Idle + c.Iowait + c.IRQ + c.SoftIRQ + c.Steal, c.Steal, err
 }
 
 // command runs a program to its end, and returns its standard output.

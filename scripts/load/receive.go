@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -122,7 +123,8 @@ func flood(ctx context.Context, l *lab) error {
 					return err
 				}
 				slowest = max(slowest, time.Since(asked))
-				if late, err = r.unit.usage(); time.Since(start) < length/4 {
+				late, err = r.unit.usage()
+				if time.Since(start) < length/4 {
 					early = late
 				}
 				time.Sleep(250 * time.Millisecond)
@@ -171,9 +173,8 @@ func (r *road) sendJunk(ctx context.Context, until time.Time) (sent uint64, _ er
 	if err != nil {
 		return 0, err
 	}
-	if controlErr := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_SEGMENT, size) }); controlErr != nil {
-		return 0, controlErr
-	} else if err != nil {
+	controlErr := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_UDP, unix.UDP_SEGMENT, size) })
+	if err := errors.Join(controlErr, err); err != nil {
 		return 0, fmt.Errorf("UDP segmentation, which needs Linux 4.18: %w", err)
 	}
 
