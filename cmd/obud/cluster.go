@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -19,15 +18,13 @@ import (
 
 const maxInvitationFile = 4 << 10
 
-var errEmptyCluster = errors.New("--cluster is empty; name a cluster, or leave the flag out")
-
 func clusterCommand() *cobra.Command {
 	return cli.Group("cluster", "Form, join and leave private groups of vehicles",
 		clusterFormCommand(),
 		enterCommand(&cobra.Command{
 			Use:     "join NAME",
 			Short:   "Join a cluster that has formed",
-			Long:    "Gets this unit's share from the authority. The token follows over the air, once enough\nmembers are in range.",
+			Long:    "Gets this unit's share from the authority. The cluster token follows over the air, once\nenough members are in range.",
 			Example: "  obud cluster join platoon --wait 10s",
 		}, new(client.ClusterRequest), (*client.Client).JoinCluster),
 		exitCommand(&cobra.Command{
@@ -55,7 +52,7 @@ func clusterFormCommand() *cobra.Command {
 	}, &r, (*client.Client).FormCluster)
 	flags := cmd.Flags()
 	flags.IntVar(&r.Founders, "founders", 0, "`N` vehicles form the cluster, and can dissolve it (default 3)")
-	flags.IntVar(&r.Threshold, "threshold", 0, "`N` members must be in range of each other to get the token (default 3)")
+	flags.IntVar(&r.Threshold, "threshold", 0, "`N` members must be in range of each other to get the cluster token (default 3)")
 	flags.IntVar(&r.Steps, "steps", 0, "the cluster lives for `N` steps (default 360, which is an hour at the default step)")
 	flags.IntVar(&r.MaxMembers, "max-members", 0, "at most `N` members at a time (default 64)")
 	return cmd
@@ -66,11 +63,11 @@ func enterCommand(cmd *cobra.Command, r *client.ClusterRequest, enter func(*clie
 	flags.StringVar(&r.Invitation, "invitation", "", "the `CODE` that every member must give")
 	file := flags.String("invitation-file", "", "read the code from `FILE`, so that other local users cannot see it")
 	cmd.MarkFlagsMutuallyExclusive("invitation", "invitation-file")
-	wait := flags.Duration("wait", 0, "wait this long for the token, and fail if it does not come")
-	connect, asJSON := daemonFlags(cmd), cli.JSONFlag(cmd)
+	wait := flags.Duration("wait", 0, "wait this long for the cluster token, and fail if it does not come")
 	cmd.Args = cli.Args(1, 1)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if r.Name = args[0]; flags.Changed("invitation-file") {
+	return withDaemon(cmd, func(c call, args []string) error {
+		r.Name = args[0]
+		if flags.Changed("invitation-file") {
 			code, err := text.ReadFile(*file, maxInvitationFile)
 			if err != nil {
 				return err
@@ -80,24 +77,19 @@ func enterCommand(cmd *cobra.Command, r *client.ClusterRequest, enter func(*clie
 		if (flags.Changed("invitation") || flags.Changed("invitation-file")) && strings.TrimSpace(r.Invitation) == "" {
 			return errors.New("the invitation code is empty; give one, or leave the flag out for a cluster that any vehicle can join")
 		}
-		daemon, err := connect()
-		if err != nil {
-			return err
-		}
-		m, err := enter(daemon, cmd.Context(), *r)
+		m, err := enter(c.daemon, cmd.Context(), *r)
 		for end := time.Now().Add(*wait); err == nil && m.State == client.ClusterWaiting && time.Now().Before(end); {
 			waitUntil(cmd, time.Now().Add(50*time.Millisecond))
-			m, err = membership(cmd.Context(), daemon, m.Name)
+			m, err = membership(cmd.Context(), c.daemon, m.Name)
 		}
 		if err == nil {
-			err = printMembership(cmd.OutOrStdout(), m, *asJSON)
+			err = printMembership(c, m)
 		}
 		if err == nil && *wait > 0 && m.State != client.ClusterReady {
-			err = fmt.Errorf("no token after %v: %s", *wait, text.Safe(m.Problem))
+			err = fmt.Errorf("no cluster token after %v: %s", *wait, text.Safe(m.Problem))
 		}
 		return err
-	}
-	return cmd
+	})
 }
 
 func membership(ctx context.Context, daemon *client.Client, name string) (client.Membership, error) {
@@ -112,43 +104,35 @@ func membership(ctx context.Context, daemon *client.Client, name string) (client
 }
 
 func exitCommand(cmd *cobra.Command, exit func(*client.Client, context.Context, string) (client.Membership, error)) *cobra.Command {
-	connect, asJSON := daemonFlags(cmd), cli.JSONFlag(cmd)
-	cmd.Args, cmd.ValidArgsFunction = cli.Args(1, 1), completeClusters(connect)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		daemon, err := connect()
+	cmd.Args, cmd.ValidArgsFunction = cli.Args(1, 1), completeClusters
+	return withDaemon(cmd, func(c call, args []string) error {
+		m, err := exit(c.daemon, c.Context(), args[0])
 		if err != nil {
 			return err
 		}
-		m, err := exit(daemon, cmd.Context(), args[0])
-		if err != nil {
-			return err
-		}
-		return printMembership(cmd.OutOrStdout(), m, *asJSON)
-	}
-	return cmd
+		return printMembership(c, m)
+	})
 }
 
 // completeClusters offers the names of the unit's clusters to the shell.
-func completeClusters(connect func() (*client.Client, error)) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, _ []string, _ string) (names []string, _ cobra.ShellCompDirective) {
-		if daemon, err := connect(); err == nil {
-			all, _ := daemon.Memberships(cmd.Context()) // a shell has no use for the error
-			for _, m := range all {
-				names = append(names, m.Name)
-			}
+func completeClusters(cmd *cobra.Command, _ []string, _ string) (names []string, _ cobra.ShellCompDirective) {
+	if daemon, err := connect(cmd); err == nil {
+		all, _ := daemon.Memberships(cmd.Context()) // a shell has no use for the error
+		for _, m := range all {
+			names = append(names, m.Name)
 		}
-		return names, cobra.ShellCompDirectiveNoFileComp
 	}
+	return names, cobra.ShellCompDirectiveNoFileComp
 }
 
 // clusterFlag adds --cluster to a command. It refuses an empty name, which an unset
 // variable in a script would otherwise turn into a broadcast.
-func clusterFlag(cmd *cobra.Command, name *string, usage string, connect func() (*client.Client, error)) {
+func clusterFlag(cmd *cobra.Command, name *string, usage string) {
 	cmd.Flags().StringVar(name, "cluster", "", usage)
-	_ = cmd.RegisterFlagCompletionFunc("cluster", completeClusters(connect)) // the flag exists
+	_ = cmd.RegisterFlagCompletionFunc("cluster", completeClusters) // the flag exists
 	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
 		if cmd.Flags().Changed("cluster") && *name == "" {
-			return errEmptyCluster
+			return errors.New("--cluster is empty; name a cluster, or leave the flag out")
 		}
 		return nil
 	}
@@ -157,33 +141,27 @@ func clusterFlag(cmd *cobra.Command, name *string, usage string, connect func() 
 func clusterListCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "list", Short: "Show this unit's clusters, and what each waits for", Args: cli.Args(0, 0)}
 	all := cmd.Flags().Bool("all", false, "list every current cluster instead, as the authority has them")
-	connect, asJSON := daemonFlags(cmd), cli.JSONFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		daemon, err := connect()
-		if err != nil {
-			return err
-		}
+	return withDaemon(cmd, func(c call, _ []string) error {
 		if *all {
-			return listAllClusters(cmd, daemon, *asJSON)
+			return listAllClusters(c)
 		}
-		own, err := daemon.Memberships(cmd.Context())
-		if err == nil && len(own) == 0 && !*asJSON {
+		own, err := c.daemon.Memberships(cmd.Context())
+		if err == nil && len(own) == 0 && !c.asJSON {
 			fmt.Fprintln(cmd.ErrOrStderr(), "This unit is in no cluster; --all lists those that it could join.")
 		}
 		for _, m := range own {
-			err = errors.Join(err, printMembership(cmd.OutOrStdout(), m, *asJSON))
+			err = errors.Join(err, printMembership(c, m))
 		}
 		return err
-	}
-	return cmd
+	})
 }
 
-func listAllClusters(cmd *cobra.Command, daemon *client.Client, asJSON bool) error {
-	all, err := daemon.Clusters(cmd.Context())
+func listAllClusters(cmd call) error {
+	all, err := cmd.daemon.Clusters(cmd.Context())
 	switch {
 	case err != nil:
 		return err
-	case asJSON:
+	case cmd.asJSON:
 		for _, c := range all {
 			err = errors.Join(err, cli.PrintJSON(cmd.OutOrStdout(), c))
 		}
@@ -207,19 +185,15 @@ func listAllClusters(cmd *cobra.Command, daemon *client.Client, asJSON bool) err
 	return table.Flush()
 }
 
-func printMembership(w io.Writer, m client.Membership, asJSON bool) error {
-	if asJSON {
-		return cli.PrintJSON(w, m)
-	}
-	_, err := fmt.Fprintln(w, text.Safe(describeMembership(m)))
-	return err
+func printMembership(c call, m client.Membership) error {
+	return cli.Print(c.OutOrStdout(), c.asJSON, m, "%s", text.Safe(describeMembership(m)))
 }
 
 func describeMembership(m client.Membership) string {
 	line := m.Name + ": " + string(m.State)
 	switch {
 	case m.State == client.ClusterReady:
-		line = m.Name + ": holds the token"
+		line = m.Name + ": holds the cluster token"
 	case m.State == client.ClusterWaiting:
 		line += " for " + string(m.WaitsFor) + ": " + m.Problem
 	case m.Problem != "":

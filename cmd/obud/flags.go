@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/cli"
 	"github.com/v2vauth/obud/internal/daemon/config"
 )
 
@@ -28,19 +29,38 @@ func loadOrDefault(named string) (config.Config, error) {
 	return cfg, err
 }
 
-// daemonFlags adds --socket and --config, and returns how to reach the daemon
-// that they name. A flag outranks the environment, and a socket a file.
-func daemonFlags(cmd *cobra.Command) func() (*client.Client, error) {
-	socket := cmd.Flags().StringP("socket", "s", os.Getenv("OBUD_SOCKET"), "the daemon's socket `PATH` (or $OBUD_SOCKET; otherwise the configuration's)")
-	named := configFlag(cmd)
-	return func() (*client.Client, error) {
-		if *socket != "" && (cmd.Flags().Changed("socket") || !cmd.Flags().Changed("config")) {
-			return client.New(*socket), nil
+// A call is one run of a command that talks to the daemon.
+type call struct {
+	*cobra.Command
+	daemon *client.Client
+	asJSON bool
+}
+
+// withDaemon gives cmd the flags --socket, --config and --json, and has it do run.
+func withDaemon(cmd *cobra.Command, run func(c call, args []string) error) *cobra.Command {
+	cmd.Flags().StringP("socket", "s", os.Getenv("OBUD_SOCKET"), "the daemon's socket `PATH` (or $OBUD_SOCKET; otherwise the configuration's)")
+	configFlag(cmd)
+	asJSON := cli.JSONFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		daemon, err := connect(cmd)
+		if err != nil {
+			return err
 		}
-		cfg, err := loadOrDefault(*named)
-		if *named == "" && errors.Is(err, fs.ErrPermission) {
-			cfg, err = config.Default(), nil // an application need not be able to read it
-		}
-		return client.New(cfg.Socket), err
+		return run(call{cmd, daemon, *asJSON}, args)
 	}
+	return cmd
+}
+
+// connect returns a client for the daemon that withDaemon's flags name. A flag
+// outranks the environment, and --socket outranks --config.
+func connect(cmd *cobra.Command) (*client.Client, error) {
+	socket, named := cmd.Flag("socket"), cmd.Flag("config")
+	if socket.Value.String() != "" && (socket.Changed || !named.Changed) {
+		return client.New(socket.Value.String()), nil
+	}
+	cfg, err := loadOrDefault(named.Value.String())
+	if named.Value.String() == "" && errors.Is(err, fs.ErrPermission) {
+		cfg, err = config.Default(), nil // an application need not be able to read it
+	}
+	return client.New(cfg.Socket), err
 }

@@ -28,15 +28,12 @@ func gnssCommand() *cobra.Command {
 		var times, trusted int
 		counts, err := timesource.Inspect(cmd.Context(), args[0], *baud, func(r nmea.Reading) error {
 			verdict := "not trusted: " + r.Reason
-			if times++; r.Trusted {
+			times++
+			if r.Trusted {
 				verdict = "trusted"
 				trusted++
 			}
-			if *asJSON {
-				return cli.PrintJSON(out, r)
-			}
-			_, err := fmt.Fprintf(out, "%s  %s  %s\n", r.Time.Format("2006-01-02T15:04:05.000Z07:00"), r.Sentence, verdict)
-			return err
+			return cli.Print(out, *asJSON, r, "%s  %s  %s", r.Time.Format("2006-01-02T15:04:05.000Z07:00"), r.Sentence, verdict)
 		}, func(trouble error) { fmt.Fprintln(notes, trouble) })
 		switch name := text.Safe(args[0]); {
 		case err != nil:

@@ -30,10 +30,9 @@ func listenCommand() *cobra.Command {
 	flags.BoolVar(&filter.Frames, "frames", false, "include each whole frame, which `obud report --frame` takes")
 	count := flags.Uint("count", 0, "exit after this many messages")
 	timeout := flags.Duration("timeout", 0, "exit after this long; it is a failure if --count was not reached")
-	connect, asJSON := daemonFlags(cmd), cli.JSONFlag(cmd)
-	clusterFlag(cmd, &filter.Cluster, "only the messages of the cluster `NAME`", connect)
+	clusterFlag(cmd, &filter.Cluster, "only the messages of the cluster `NAME`")
 
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	return withDaemon(cmd, func(c call, _ []string) error {
 		for _, written := range *psids {
 			psid, err := wsmp.ParsePSID(written)
 			if err != nil {
@@ -41,17 +40,13 @@ func listenCommand() *cobra.Command {
 			}
 			filter.PSIDs = append(filter.PSIDs, uint32(psid))
 		}
-		daemon, err := connect()
-		if err != nil {
-			return err
-		}
 		ctx := cmd.Context()
 		if *timeout > 0 {
 			var cancel context.CancelFunc
 			ctx, cancel = context.WithTimeout(ctx, *timeout)
 			defer cancel()
 		}
-		stream, err := daemon.Listen(ctx, filter)
+		stream, err := c.daemon.Listen(ctx, filter)
 		if err != nil {
 			return err
 		}
@@ -67,7 +62,7 @@ func listenCommand() *cobra.Command {
 				return fmt.Errorf("only %d of %d messages came; `obud status` counts what was dropped, and why", got, *count)
 			case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 				return errors.New("the daemon stopped")
-			case err == nil && *asJSON:
+			case err == nil && c.asJSON:
 				err = cli.PrintJSON(cmd.OutOrStdout(), e)
 			case err == nil:
 				err = printEvent(cmd.OutOrStdout(), cmd.ErrOrStderr(), e)
@@ -80,8 +75,7 @@ func listenCommand() *cobra.Command {
 			}
 		}
 		return nil
-	}
-	return cmd
+	})
 }
 
 // printEvent puts messages on out, and other events on notes.

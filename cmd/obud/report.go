@@ -3,7 +3,6 @@ package main
 import (
 	"encoding/base64"
 	"errors"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -23,8 +22,7 @@ func reportCommand() *cobra.Command {
 	var report client.Report
 	cmd.Flags().StringVar(&report.Reason, "reason", "", "what is wrong with the message, for the operator")
 	frame := cmd.Flags().String("frame", "", "the whole frame, in hexadecimal or base64, in place of an ID")
-	connect, asJSON := daemonFlags(cmd), cli.JSONFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+	return withDaemon(cmd, func(c call, args []string) (err error) {
 		if report.Reason == "" {
 			return errors.New("say what is wrong with the message, with --reason TEXT")
 		}
@@ -36,18 +34,10 @@ func reportCommand() *cobra.Command {
 				return errors.New("--frame is neither hexadecimal nor base64; copy it from `obud listen --frames`")
 			}
 		}
-		daemon, err := connect()
-		if err != nil {
+		if err := c.daemon.Report(c.Context(), report); err != nil {
 			return err
 		}
-		if err := daemon.Report(cmd.Context(), report); err != nil {
-			return err
-		}
-		if *asJSON {
-			return cli.PrintJSON(cmd.OutOrStdout(), map[string]bool{"queued": true})
-		}
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), "The report is stored, and goes to the authority as soon as that is in reach.")
-		return err
-	}
-	return cmd
+		return cli.Print(c.OutOrStdout(), c.asJSON, map[string]bool{"queued": true},
+			"The report is stored, and goes to the authority as soon as that is in reach.")
+	})
 }

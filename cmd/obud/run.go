@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -39,16 +38,12 @@ func checkCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return cli.PrintJSON(cmd.OutOrStdout(), struct {
-				Radio    string `json:"radio"`
-				Keystore string `json:"keystore"`
-				Socket   string `json:"socket"`
-			}{cfg.Radio.Kind(), cfg.Keystore, cfg.Socket})
-		}
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "The configuration is valid: radio %s, keystore %s, socket %s\n",
-			cfg.Radio.Kind(), text.Safe(cfg.Keystore), text.Safe(cfg.Socket))
-		return err
+		return cli.Print(cmd.OutOrStdout(), *asJSON, struct {
+			Radio    string `json:"radio"`
+			Keystore string `json:"keystore"`
+			Socket   string `json:"socket"`
+		}{cfg.Radio.Kind(), cfg.Keystore, cfg.Socket},
+			"The configuration is valid: radio %s, keystore %s, socket %s", cfg.Radio.Kind(), text.Safe(cfg.Keystore), text.Safe(cfg.Socket))
 	}
 	return cmd
 }

@@ -38,10 +38,9 @@ func sendCommand() *cobra.Command {
 	byLine := flags.Bool("lines", false, "each line of the input is a message; blank lines are skipped")
 	count := flags.Uint("count", 1, "send each message this many times; 0 means until interrupted, even through outages")
 	interval := flags.Duration("interval", 0, "time between messages (default 100ms with --count, and otherwise none)")
-	connect, asJSON := daemonFlags(cmd), cli.JSONFlag(cmd)
-	clusterFlag(cmd, &m.Cluster, "encrypt the message for the members of the cluster `NAME`", connect)
+	clusterFlag(cmd, &m.Cluster, "encrypt the message for the members of the cluster `NAME`")
 
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+	return withDaemon(cmd, func(c call, args []string) error {
 		value, err := wsmp.ParsePSID(*psid)
 		if err != nil {
 			return err
@@ -55,14 +54,11 @@ func sendCommand() *cobra.Command {
 			return err
 		}
 		defer in.Close()
-		daemon, err := connect()
-		if err != nil {
-			return err
-		}
 
-		out := sender{cmd: cmd, daemon: daemon, interval: *interval, asJSON: *asJSON, forever: *count == 0}
+		out := sender{call: c, interval: *interval, forever: *count == 0}
 		send := func(written []byte) (err error) {
-			if m.Payload = written; *isHex {
+			m.Payload = written
+			if *isHex {
 				m.Payload, err = parseHex(written)
 			}
 			for n := uint(0); err == nil && (n < *count || out.forever); n++ {
@@ -81,41 +77,37 @@ func sendCommand() *cobra.Command {
 			return nil
 		}
 		return err
-	}
-	return cmd
+	})
 }
 
 // A sender paces messages and prints what became of them.
 type sender struct {
-	cmd             *cobra.Command
-	daemon          *client.Client
-	interval        time.Duration
-	asJSON, forever bool
-	due             time.Time
-	warned          bool
+	call
+	interval time.Duration
+	forever  bool
+	due      time.Time
+	warned   bool
 }
 
 func (s *sender) send(m client.Outgoing) error {
-	ctx := s.cmd.Context()
-	if s.due = waitUntil(s.cmd, s.due).Add(s.interval); ctx.Err() != nil {
-		return ctx.Err()
+	s.due = waitUntil(s.Command, s.due).Add(s.interval)
+	if err := s.Context().Err(); err != nil {
+		return err
 	}
-	sent, err := s.daemon.Send(ctx, m)
+	sent, err := s.daemon.Send(s.Context(), m)
 	refusal, _ := errors.AsType[*client.Error](err)
 	if passing := refusal != nil && (refusal.Code == client.NotReady || refusal.Code == client.Busy); passing && s.forever {
 		if !s.warned {
-			fmt.Fprintln(s.cmd.ErrOrStderr(), "warning: not sending for now:", err)
+			fmt.Fprintln(s.ErrOrStderr(), "warning: not sending for now:", err)
 		}
 		s.warned = true
 		return nil
 	}
 	s.warned = false
-	if err == nil && s.asJSON {
-		err = cli.PrintJSON(s.cmd.OutOrStdout(), sent)
-	} else if err == nil {
-		_, err = fmt.Fprintf(s.cmd.OutOrStdout(), "sent %s: %d bytes in a frame of %d\n", sent.ID, len(m.Payload), sent.FrameBytes)
+	if err != nil {
+		return err
 	}
-	return err
+	return cli.Print(s.OutOrStdout(), s.asJSON, sent, "sent %s: %d bytes in a frame of %d", sent.ID, len(m.Payload), sent.FrameBytes)
 }
 
 func messageInput(cmd *cobra.Command, args []string, file string) (io.ReadCloser, error) {
@@ -151,7 +143,8 @@ func parseHex(written []byte) ([]byte, error) {
 	written, err := text.Decode(written)
 	var digits strings.Builder
 	for word := range strings.FieldsSeq(strings.NewReplacer(":", " ", ",", " ").Replace(strings.ToLower(string(written)))) {
-		if word = strings.TrimPrefix(word, "0x"); len(word)%2 == 1 {
+		word = strings.TrimPrefix(word, "0x")
+		if len(word)%2 == 1 {
 			err = hex.ErrLength
 		}
 		digits.WriteString(word)

@@ -24,31 +24,23 @@ func statusCommand() *cobra.Command {
 	wait := cmd.Flags().Duration("wait", 0, "wait this long for the daemon to be ready, and fail if it is not")
 	watch := cmd.Flags().BoolP("watch", "w", false, "refresh every second, with rates, until interrupted")
 	cmd.MarkFlagsMutuallyExclusive("wait", "watch")
-	connect, asJSON := daemonFlags(cmd), cli.JSONFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		daemon, err := connect()
-		if err != nil {
-			return err
-		}
+	return withDaemon(cmd, func(c call, _ []string) error {
 		if *watch {
-			return watchStatus(cmd, daemon, *asJSON)
+			return watchStatus(c)
 		}
-		status, err := askStatus(cmd.Context(), daemon)
+		status, err := askStatus(c.Context(), c.daemon)
 		for end := time.Now().Add(*wait); status.State != client.Ready && time.Now().Before(end) && cmd.Context().Err() == nil; {
 			waitUntil(cmd, time.Now().Add(50*time.Millisecond))
-			status, err = askStatus(cmd.Context(), daemon)
+			status, err = askStatus(c.Context(), c.daemon)
 		}
-		if err == nil && *asJSON {
-			err = cli.PrintJSON(cmd.OutOrStdout(), status)
-		} else if err == nil {
-			_, err = io.WriteString(cmd.OutOrStdout(), describeStatus(status))
+		if err == nil {
+			err = cli.Print(c.OutOrStdout(), c.asJSON, status, "%s", strings.TrimSuffix(describeStatus(status), "\n"))
 		}
 		if err == nil && *wait > 0 && status.State != client.Ready {
 			err = fmt.Errorf("not ready after %v: %s", *wait, text.Safe(status.Problem))
 		}
 		return err
-	}
-	return cmd
+	})
 }
 
 func askStatus(ctx context.Context, daemon *client.Client) (client.Status, error) {
@@ -58,13 +50,13 @@ func askStatus(ctx context.Context, daemon *client.Client) (client.Status, error
 }
 
 // watchStatus carries on through a restart of the daemon.
-func watchStatus(cmd *cobra.Command, daemon *client.Client, asJSON bool) error {
+func watchStatus(c call) error {
 	const home = "\x1b[H\x1b[2J"
-	out, live := cmd.OutOrStdout(), cli.IsTerminal(cmd.OutOrStdout())
+	out, live := c.OutOrStdout(), cli.IsTerminal(c.OutOrStdout())
 	var last client.Status
 	var lastAt time.Time
-	for now := time.Now(); cmd.Context().Err() == nil; now = waitUntil(cmd, now.Add(time.Second)) {
-		status, err := askStatus(cmd.Context(), daemon)
+	for now := time.Now(); c.Context().Err() == nil; now = waitUntil(c.Command, now.Add(time.Second)) {
+		status, err := askStatus(c.Context(), c.daemon)
 		view := describeStatus(status)
 		if err != nil {
 			view = err.Error() + "\n"
@@ -75,11 +67,11 @@ func watchStatus(cmd *cobra.Command, daemon *client.Client, asJSON bool) error {
 		}
 		last, lastAt = status, now
 		switch {
-		case cmd.Context().Err() != nil:
+		case c.Context().Err() != nil:
 			return nil
-		case asJSON && err != nil:
-			_, err = io.WriteString(cmd.ErrOrStderr(), view)
-		case asJSON:
+		case c.asJSON && err != nil:
+			_, err = io.WriteString(c.ErrOrStderr(), view)
+		case c.asJSON:
 			err = cli.PrintJSON(out, status)
 		case live:
 			_, err = io.WriteString(out, home+view)

@@ -72,3 +72,12 @@ func PrintJSON[T any](w io.Writer, v T) error {
 	enc.SetEscapeHTML(false)
 	return enc.Encode(v)
 }
+
+// Print writes v as one line of JSON, or else the text that describes it and a newline.
+func Print[T any](w io.Writer, asJSON bool, v T, format string, args ...any) error {
+	if asJSON {
+		return PrintJSON(w, v)
+	}
+	_, err := fmt.Fprintf(w, format+"\n", args...)
+	return err
+}

@@ -48,7 +48,8 @@ func (l *Listener) Lost() uint64 { return l.lost.Swap(0) }
 func (l *Listener) Shortcut(take func(*client.Event) (more bool)) {
 	l.hub.mu.Lock()
 	defer l.hub.mu.Unlock()
-	if l.take = take; len(l.events) > 0 {
+	l.take = take
+	if len(l.events) > 0 {
 		l.take = nil
 	}
 }
@@ -110,7 +111,8 @@ func (h *hub) publish(event *client.Event) {
 		}
 		if l.take != nil && shortcuts < maxShortcuts && (shortcuts > 0 || time.Since(h.lastShortcut) >= shortcutGap) {
 			shortcuts++
-			if h.lent = *event; !l.filter.Frames {
+			h.lent = *event
+			if !l.filter.Frames {
 				h.lent.Frame = nil
 			}
 			if !l.take(&h.lent) {

@@ -14,8 +14,9 @@ func EachLine(r io.Reader, limit int, use func(line []byte) error) error {
 	buffered := bufio.NewReader(r)
 	_, _ = buffered.Peek(2) // a failure comes again when the lines are read
 	head, _ := buffered.Peek(min(4, buffered.Buffered()))
-	if r = buffered; wide(head) != nil {
-		r = wide(head).NewDecoder().Reader(r)
+	r = buffered
+	if enc := wide(head); enc != nil {
+		r = enc.NewDecoder().Reader(r)
 	}
 
 	lines, afterCR := bufio.NewScanner(r), false

@@ -101,7 +101,7 @@ func (out scrape) clusters(all []client.Membership) {
 		}
 	}
 	for name, m := range byName {
-		out.gauge("cluster_ready", "1 while the unit holds the cluster's token.", one(m.State == client.ClusterReady), "cluster", name)
+		out.gauge("cluster_ready", "1 while the unit holds the cluster token.", one(m.State == client.ClusterReady), "cluster", name)
 		out.gauge("cluster_members", "Members, in range or not.", float64(m.Members), "cluster", name)
 		out.gauge("cluster_votes", "Founders that have left or voted to dissolve.", float64(m.Votes), "cluster", name)
 		out.gauge("cluster_deal", "The newest deal that the unit holds.", float64(m.Deal), "cluster", name)
