@@ -54,6 +54,8 @@ func (c *Client) Close() { c.http.CloseIdleConnections() }
 type Error struct {
 	Code    Code   `json:"code"`
 	Message string `json:"error"` // the cause and the fix
+	// Period is the current one, for a message that named another.
+	Period int64 `json:"period,omitempty"`
 }
 
 func (e *Error) Error() string { return e.Message }

@@ -19,9 +19,12 @@ type EventType string
 // The types of event.
 const (
 	MessageEvent EventType = "message"
-	// PeriodEvent comes when the daemon's keys change. Change the application's
-	// own identifiers then, or a listener can use them to link the two periods.
+	// PeriodEvent comes when the daemon's keys have changed. The application's own
+	// identifiers must change with them, or an eavesdropper can link the two periods.
+	// A message that is on its way misses the event: see Outgoing.Period.
 	PeriodEvent EventType = "period"
+	// NextPeriodEvent comes two seconds ahead, with the coming period and its start.
+	NextPeriodEvent EventType = "next_period"
 	// LostEvent counts the events that this listener missed by reading too slowly.
 	LostEvent EventType = "lost"
 	// ClusterEvent comes when the unit gains or loses a cluster token, and when
@@ -32,7 +35,7 @@ const (
 // An Event is one item of a Stream.
 type Event struct {
 	Type EventType `json:"type"`
-	// Time is when a verified message was sealed, or a period began.
+	// Time is when a verified message was sealed, or a period begins.
 	Time time.Time `json:"time,omitzero"`
 	Message
 	Period     int64       `json:"period,omitempty"`
@@ -50,8 +53,11 @@ type Message struct {
 	// is then "none", "unsecured" or "signed"; obud checks no signature.
 	Verified bool   `json:"verified"`
 	Envelope string `json:"envelope,omitempty"`
-	RSSI     *int   `json:"rssi,omitempty"`  // dBm, if the radio measures it
-	Frame    []byte `json:"frame,omitempty"` // the whole WSM, if asked for
+	// Contested says that many forgeries have just failed here, so this message may
+	// be one that passed by chance.
+	Contested bool   `json:"contested,omitempty"`
+	RSSI      *int   `json:"rssi,omitempty"`  // dBm, if the radio measures it
+	Frame     []byte `json:"frame,omitempty"` // the whole WSM, if asked for
 }
 
 // MarshalJSON leaves a Message's fields out of other types of event.

@@ -12,12 +12,16 @@ type Outgoing struct {
 	// Cluster, if set, names the cluster whose members alone can read the message and its PSID.
 	Cluster  string `json:"cluster,omitempty"`
 	Priority uint8  `json:"priority,omitempty"` // 802.11 user priority, 0 to 7
+	// Period, if set, is the only period in which the message may go out. In another it
+	// is refused as a Conflict, so that its identifiers never appear under the next keys.
+	Period int64 `json:"period,omitempty"`
 }
 
 // Sent describes a frame that the radio took, which may yet not reach the air.
 type Sent struct {
 	ID         string    `json:"id"` // as receivers will see it
 	Time       time.Time `json:"time"`
+	Period     int64     `json:"period"`
 	FrameBytes int       `json:"frame_bytes"`
 }
 

@@ -28,11 +28,17 @@ type Status struct {
 	Problem string `json:"problem,omitempty"`
 	// Warnings need attention, but do not stop the daemon now.
 	Warnings []string `json:"warnings,omitempty"`
+	// WarningKinds gives each of the Warnings, in the same order, a name that does not change.
+	WarningKinds []string `json:"warning_kinds,omitempty"`
+	// Contested is whether messages are now marked so. See Message.
+	Contested bool `json:"contested"`
 
 	Vehicle    string `json:"vehicle,omitempty"`
 	Generation uint32 `json:"generation"`
 	Profile    string `json:"profile,omitempty"`
-	MaxPayload int    `json:"max_payload"` // bytes, whatever the PSID
+	Protocol   int    `json:"protocol,omitempty"` // the fleet's version, 1 or 2
+	Period     int64  `json:"period,omitempty"`   // the current one, if the clock is usable
+	MaxPayload int    `json:"max_payload"`        // bytes, whatever the PSID
 
 	Clock       clock.Status      `json:"clock"`
 	Credentials CredentialsStatus `json:"credentials"`

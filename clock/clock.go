@@ -103,6 +103,9 @@ func New(cfg Config) *Clock {
 // Boot reads the boot clock, on which samples and exchanges are stamped.
 func (c *Clock) Boot() time.Duration { return c.boot() }
 
+// BootID tells this run of the boot clock from others. It is empty if unknown.
+func (c *Clock) BootID() string { return c.bootID }
+
 // Now reads the clock. It takes no lock and does not allocate.
 func (c *Clock) Now() Reading {
 	v := c.view.Load()

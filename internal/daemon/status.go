@@ -61,6 +61,9 @@ func (d *Daemon) Status() client.Status {
 	status.Credentials, status.Authority = s.renewal.status(), s.uplink.status()
 	status.Blacklist.Entries = len(s.blacklist.list.all())
 	_, status.Reports.Queued = s.reports.oldest()
+	if status.Clock.Usable {
+		status.Period = int64(s.params.PeriodOf(pseudonym.TickAt(status.Clock.Time)))
+	}
 	status.Clusters = d.Memberships()
 	s.judge(&status)
 	return status
@@ -83,12 +86,14 @@ func (s *session) judge(status *client.Status) {
 		status.State = client.Ready
 	}
 
-	status.Warnings = s.warnings.list()
+	status.Warnings, status.WarningKinds = s.warnings.listWithKinds()
+	warn := func(kind, text string) {
+		status.Warnings, status.WarningKinds = append(status.Warnings, text), append(status.WarningKinds, kind)
+	}
 	if status.Clock.Usable && status.Clock.Advice != "" {
-		status.Warnings = append(status.Warnings, status.Clock.Advice)
+		warn("clock", status.Clock.Advice)
 	}
 	if left := status.Credentials.Until.Sub(status.Clock.Time); cannotSeal == nil && left < s.params.Window/4 {
-		status.Warnings = append(status.Warnings,
-			fmt.Sprintf("the credentials run out in %v; bring the unit in reach of the authority", left.Round(time.Second)))
+		warn("credentials_low", fmt.Sprintf("the credentials run out in %v; bring the unit in reach of the authority", left.Round(time.Second)))
 	}
 }
