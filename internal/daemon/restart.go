@@ -17,15 +17,18 @@ import (
 // while no daemon runs, so its absence at a start means a crash.
 const replayNote = "replay"
 
+// bootNote holds the id of the boot in which the latest run started.
+const bootNote = "boot"
+
 // A restartGuard keeps a restart from reopening the replay window.
 type restartGuard struct {
 	spent   []pseudonym.Span
 	crashed bool
-	started time.Duration // on the boot clock
+	ended   time.Duration // on the boot clock: the latest that the crashed run can have been alive
 }
 
 func (g *restartGuard) load(store *keystore.Store, c *clock.Clock, log hclog.Logger, wasEnrolled bool) error {
-	g.started = c.Boot()
+	g.ended = c.Boot()
 	note, err := store.Note(replayNote)
 	if err != nil && !errors.Is(err, keystore.ErrDamaged) {
 		return err
@@ -37,7 +40,20 @@ func (g *restartGuard) load(store *keystore.Store, c *clock.Clock, log hclog.Log
 	if err := store.SetNote(replayNote, nil); err != nil {
 		return fmt.Errorf("cannot change the keystore: %w; it must be on a writable file system", err)
 	}
+	if rebooted(store, c.BootID()) {
+		g.ended = 0
+	}
 	return nil
+}
+
+// rebooted reports whether the latest run is known to have started in an earlier
+// boot, and records this one.
+func rebooted(store *keystore.Store, bootID string) bool {
+	last, err := store.Note(bootNote)
+	if string(last) != bootID && store.SetNote(bootNote, []byte(bootID)) != nil {
+		_ = store.SetNote(bootNote, nil) // after a crash in this boot, the old id would look like a reboot
+	}
+	return err == nil && len(last) > 0 && bootID != "" && string(last) != bootID
 }
 
 // arm tells a new session what is already spent.
@@ -55,10 +71,10 @@ func (g *restartGuard) cover(s *session, now clock.Reading) {
 		return
 	}
 	freshness := s.params.Freshness
-	start := now.Time.Add(g.started - s.clock.Boot())
+	ended := now.Time.Add(g.ended - s.clock.Boot())
 	span := pseudonym.Span{
 		First: pseudonym.TickAt(now.Time.Add(-2 * freshness)),
-		Last:  pseudonym.TickAt(start.Add(freshness + freshness/2 + now.Bound)),
+		Last:  pseudonym.TickAt(ended.Add(freshness + freshness/2 + now.Bound)),
 	}
 	if span.First <= span.Last {
 		s.verifier.Refuse(span)
