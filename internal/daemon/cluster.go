@@ -115,6 +115,9 @@ func (c *clusters) send(m client.Outgoing) (client.Sent, error) {
 	}
 	var st *seat
 	sent, err := c.sender.transmit(ControlPSID, m.Priority, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (_ []byte, err error) {
+		if err := c.sender.inPeriod(&m, tick); err != nil {
+			return nil, err
+		}
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if st, err = c.named(m.Cluster); err != nil {

@@ -51,6 +51,7 @@ type transmitter struct {
 	mu        sync.Mutex // guards the radio's Send and Rotate, and the rest
 	buf       []byte
 	announced epoch
+	noticed   pseudonym.Period
 }
 
 // A sender seals frames under one enrolment.
@@ -69,7 +70,9 @@ func (s *sender) broadcast(m client.Outgoing) (client.Sent, error) {
 	if m.Payload == nil {
 		m.Payload = []byte{}
 	}
-	return s.transmit(wsmp.PSID(m.PSID), m.Priority, func(pseudonym.Tick, pseudonym.Nonce) ([]byte, error) { return m.Payload, nil })
+	return s.transmit(wsmp.PSID(m.PSID), m.Priority, func(tick pseudonym.Tick, _ pseudonym.Nonce) ([]byte, error) {
+		return m.Payload, s.inPeriod(&m, tick)
+	})
 }
 
 // A bodyBuilder returns a control frame's body for its tick and nonce, or nil to send nothing.
@@ -136,5 +139,5 @@ func (s *sender) transmit(psid wsmp.PSID, priority uint8, build func(pseudonym.T
 		}
 		return client.Sent{}, refuse(client.NotReady, "%v", err)
 	}
-	return client.Sent{ID: messageIDOf(&eno).String(), Time: tick.Time(), FrameBytes: len(wsm)}, nil
+	return client.Sent{ID: messageIDOf(&eno).String(), Time: tick.Time(), Period: int64(s.params.PeriodOf(tick)), FrameBytes: len(wsm)}, nil
 }

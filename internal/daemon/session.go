@@ -118,10 +118,8 @@ func (s *session) keepKeys(ctx context.Context) {
 		}
 		looked = boot
 		if now, ok := s.clock.usableNow(); ok {
-			tick := pseudonym.TickAt(now.Time)
-			s.keys.advance(tick)
-			s.sender.announceWhileSilent()
-			wait = min(wait, s.params.PeriodStart(s.params.PeriodOf(tick)+1).Time().Sub(now.Time))
+			s.keys.advance(pseudonym.TickAt(now.Time))
+			wait = min(wait, s.sender.announceWhileSilent())
 		}
 		if first, _, ok := s.clock.vouchedPeriods(); ok && first != erased {
 			erased = first

@@ -21,6 +21,7 @@ import (
 	"github.com/v2vauth/obud/internal/daemon/metrics"
 	"github.com/v2vauth/obud/internal/tool/sim/memnet"
 	"github.com/v2vauth/obud/keystore"
+	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/loopback"
 )
 
@@ -29,6 +30,8 @@ type Vehicle struct {
 	Name     string
 	Keystore string
 	Settings daemon.Settings // read at each Start
+	// WrapRadio, if set, stands between the daemon and its Radio.
+	WrapRadio func(radio.Radio) radio.Radio
 
 	// Each Start makes these anew.
 	Daemon *daemon.Daemon
@@ -90,11 +93,15 @@ func (v *Vehicle) Start() (err error) {
 	}
 	booted, log := v.booted, v.fleet.Log.Named(v.Name)
 	v.Radio = v.fleet.Air.Attach()
+	var air radio.Radio = v.Radio
+	if v.WrapRadio != nil {
+		air = v.WrapRadio(air)
+	}
 	v.Clock = clock.New(clock.Config{
 		Boot:   func() time.Duration { return time.Minute + time.Since(booted) + time.Duration(v.drift.Load()) },
 		BootID: fmt.Sprint(v.Name, v.boots),
 	})
-	daemon, err := daemon.New(daemon.Options{Store: v.store, Radio: v.Radio, Clock: v.Clock, Log: log, Dial: v.dial, Settings: v.Settings})
+	daemon, err := daemon.New(daemon.Options{Store: v.store, Radio: air, Clock: v.Clock, Log: log, Dial: v.dial, Settings: v.Settings})
 	if err != nil {
 		return errors.Join(err, v.Radio.Close(), v.store.Close())
 	}
