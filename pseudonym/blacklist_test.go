@@ -17,7 +17,7 @@ func TestIndexFollowsAnEntryAcrossDaysInAnyOrder(t *testing.T) {
 		testutil.Must(list.Add(entry))
 		first, last, tomorrow := entry.First(), entry.Last(), f.params.PeriodOf(midnight+ticks(day))
 		periods := []Period{first, first + 1, first - 1, first + 5, first + 2, tomorrow - 1, tomorrow, tomorrow - 1, tomorrow + 1, last, last + 1, first}
-		for dice := rand.New(f.random); len(periods) < samples(100); {
+		for dice := rand.New(f.random); len(periods) < f.samples(100); {
 			periods = append(periods, first+Period(dice.IntN(int(last-first))))
 		}
 		for _, n := range periods {

@@ -105,29 +105,31 @@ func (d dice) spoiler(m *big.Int) func(values) {
 }
 
 func TestPackageAgreesWithTheReference(t *testing.T) {
-	rounds := 4
-	if testing.Short() {
-		rounds = 2
-	}
-	for _, profile := range pseudonym.Profiles() {
-		reasons := map[string]int{}
-		for round := range rounds {
-			t.Run(fmt.Sprint(profile, round), func(t *testing.T) {
-				d, p := newDice(byte(profile), byte(round)), pseudonym.DefaultParams()
-				p.Profile = profile
-				if round > 0 {
-					p = d.params(profile)
+	// A threshold of zero is version 1. The first round of each has the default parameters.
+	for _, thresholds := range [][]int{{0, 0, 0, 0}, {8, 11, 32}} {
+		if testing.Short() {
+			thresholds = thresholds[:2]
+		}
+		for _, profile := range pseudonym.Profiles() {
+			reasons := map[string]int{}
+			for round, threshold := range thresholds {
+				t.Run(fmt.Sprintf("%s %d at threshold %d", profile, round, threshold), func(t *testing.T) {
+					d, p := newDice(byte(profile), byte(round)), pseudonym.DefaultParams()
+					if round > 0 {
+						p = d.params(profile)
+					}
+					p.Profile, p.Threshold = profile, threshold
+					compare(t, d, p, reasons)
+				})
+			}
+			want := []string{"", "stale", "vno", "replay", "idnt", "legendre"}
+			if profile == pseudonym.Compact {
+				want[5] = "tags"
+			}
+			for _, reason := range want {
+				if reasons[reason] == 0 {
+					t.Errorf("%s at thresholds %v: no frame had the result %q", profile, thresholds, reason)
 				}
-				compare(t, d, p, reasons)
-			})
-		}
-		want := []string{"", "stale", "vno", "replay", "idnt", "legendre"}
-		if profile == pseudonym.Compact {
-			want[5] = "tags"
-		}
-		for _, reason := range want {
-			if reasons[reason] == 0 {
-				t.Errorf("%s: no frame had the result %q", profile, reason)
 			}
 		}
 	}

@@ -3,6 +3,7 @@ package pseudonym
 import (
 	"crypto/ed25519"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/v2vauth/obud/internal/arith"
@@ -13,7 +14,7 @@ import (
 type Identity struct {
 	params    Params
 	authority ed25519.PublicKey
-	held      TagSet
+	held      TagSet // in version 1
 
 	// Without a residue, these are empty.
 	modulus []byte
@@ -30,8 +31,10 @@ func (id *Identity) Authority() ed25519.PublicKey { return slices.Clone(id.autho
 
 // MarshalBinary implements encoding.BinaryMarshaler, and never fails.
 func (id *Identity) MarshalBinary() ([]byte, error) {
-	b := id.params.append([]byte{formatVersion})
-	b = appendUint(append(b, id.authority...), uint64(id.held), 2)
+	b := append(id.params.encode(), id.authority...)
+	if id.params.Version() == 1 {
+		b = appendUint(b, uint64(id.held), 2)
+	}
 	b = append(b, id.modulus...)
 	for _, p := range id.primes {
 		b = append(b, p[:]...)
@@ -41,10 +44,12 @@ func (id *Identity) MarshalBinary() ([]byte, error) {
 
 // ParseIdentity undoes MarshalBinary.
 func ParseIdentity(b []byte) (*Identity, error) {
-	r := newReader("identity", b)
-	id := &Identity{params: r.params(), authority: r.Bytes(ed25519.PublicKeySize), held: TagSet(r.Uint(2))}
-	if !id.held.valid() {
-		r.fail(errors.New("it does not hold 4 tag keys"))
+	r := newReader("identity", b, newestFormat)
+	id := &Identity{params: r.params(), authority: r.Bytes(ed25519.PublicKeySize)}
+	if id.params.Version() == 1 {
+		if id.held = TagSet(r.Uint(2)); !id.held.valid() {
+			r.fail(errors.New("it does not hold 4 tag keys"))
+		}
 	}
 	if r.Err == nil && id.params.Profile.hasResidue() {
 		id.modulus = r.Bytes(id.params.modulusSize())
@@ -85,8 +90,21 @@ type Credential struct {
 	k     [][][]byte // K, modulo each of the class's primes
 
 	handle     handle
-	senderKeys [tagCount]sipKey // every k_j
-	tagKeys    [heldTags]sipKey // the held K_j, in order of j
+	senderKeys []sipKey // every k_j
+	tagKeys    []sipKey // the held K_j, in order of j
+	heldBits   []byte   // which those are; empty in version 1, where the identity says
+}
+
+// Identity returns the identity that the credential was issued to.
+func (c *Credential) Identity() *Identity { return c.id }
+
+// held returns the tag keys that the vehicle holds in this period.
+func (c *Credential) held() KeySet {
+	set := KeySet{uint64(c.id.held)}
+	for i, b := range c.heldBits {
+		set[i/8] |= uint64(b) << (8 * (i % 8))
+	}
+	return set
 }
 
 // Period returns the period that the credential is for.
@@ -99,13 +117,14 @@ func (c *Credential) fields() [][]byte {
 		fields = append(fields, k...)
 	}
 	if c.id.params.Profile.hasTags() {
-		fields = append(fields, c.handle[:])
+		fields = append(slices.Grow(fields, len(c.senderKeys)+len(c.tagKeys)+2), c.handle[:])
 		for j := range c.senderKeys {
 			fields = append(fields, c.senderKeys[j][:])
 		}
 		for i := range c.tagKeys {
 			fields = append(fields, c.tagKeys[i][:])
 		}
+		fields = append(fields, c.heldBits)
 	}
 	return fields
 }
@@ -124,22 +143,33 @@ func newCredential(id *Identity, period Period) *Credential {
 			c.k = append(c.k, zeros(primeSize))
 		}
 	}
+	keys, held := p.TagKeys()
+	c.senderKeys, c.tagKeys = make([]sipKey, keys), make([]sipKey, held)
+	if p.Version() == 2 {
+		c.heldBits = make([]byte, keys/8)
+	}
 	return c
 }
 
 // MarshalBinary implements encoding.BinaryMarshaler, and never fails.
 func (c *Credential) MarshalBinary() ([]byte, error) {
-	head := appendUint([]byte{formatVersion}, uint64(c.period), tickSize)
+	head := appendUint([]byte{byte(c.id.params.Version())}, uint64(c.period), tickSize)
 	return slices.Concat(append([][]byte{head}, c.fields()...)...), nil
 }
 
 // ParseCredential reads a credential that was issued to this identity.
 func (id *Identity) ParseCredential(b []byte) (*Credential, error) {
-	r := newReader("credential", b)
+	r := newReader("credential", b, newestFormat)
+	if version := id.params.Version(); r.format != version {
+		r.fail(fmt.Errorf("it is for protocol version %d, and the identity is for version %d", r.format, version))
+	}
 	c := newCredential(id, Period(r.Uint(tickSize)))
 	r.Fill(c.fields()...)
 	if c.period > id.params.PeriodOf(maxTick) {
 		r.fail(errors.New("its period is out of range"))
+	}
+	if held := c.held(); len(c.heldBits) > 0 && held.Len() != len(c.tagKeys) {
+		r.fail(fmt.Errorf("it does not hold %d tag keys", len(c.tagKeys)))
 	}
 	if err := r.Finish(); err != nil {
 		return nil, err

@@ -74,8 +74,8 @@ type stepKeys struct {
 	vno, mask sipKey
 }
 
-func newStepKeys(t Secret, profile Profile) stepKeys {
-	d := derive("step", t[:], []byte{profileBase + byte(profile), versionByte})
+func (p Params) newStepKeys(t Secret) stepKeys {
+	d := derive("step", t[:], p.appendSuffix(nil))
 	return stepKeys{eno: Secret(d[:32]), vno: sipKey(d[32:48]), mask: sipKey(d[48:])}
 }
 

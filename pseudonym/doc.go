@@ -6,4 +6,7 @@
 // An [Issuer] gives each [Vehicle] one [Identity], and one [Credential] per
 // period. From a Credential the vehicle prepares [Keys], which seal its messages
 // and let a [Verifier] check everyone else's against a [Blacklist].
+//
+// The protocol has two versions, and a fleet keeps one for life. [Params.Threshold]
+// selects it.
 package pseudonym

@@ -6,20 +6,25 @@ import (
 	"github.com/v2vauth/obud/internal/format/fields"
 )
 
-// formatVersion is the first byte of an encoded issuer, identity, credential or
-// blacklist entry.
-const formatVersion = 1
+// The first byte of an encoding is its format. That of an issuer, identity or
+// credential is the protocol's version. Blacklist entries are the same in both.
+const (
+	newestFormat = 2
+	entryFormat  = 1
+)
 
 // A reader says what it is reading in each error.
 type reader struct {
 	fields.Reader
-	what string
+	what   string
+	format int
 }
 
-func newReader(what string, b []byte) *reader {
-	r := &reader{fields.Reader{Subject: "bad " + what + ": it", Rest: b}, what}
-	if v := r.Uint(1); v != formatVersion {
-		r.fail(fmt.Errorf("its format is version %d and this build reads version %d; upgrade, if it is not damaged", v, formatVersion))
+func newReader(what string, b []byte, newest int) *reader {
+	r := &reader{Reader: fields.Reader{Subject: "bad " + what + ": it", Rest: b}, what: what}
+	r.format = int(r.Uint(1))
+	if r.format < 1 || r.format > newest {
+		r.fail(fmt.Errorf("its format is version %d and this build reads up to version %d; upgrade, if it is not damaged", r.format, newest))
 	}
 	return r
 }

@@ -27,6 +27,9 @@ func formats(f *fleet) map[string]format {
 		}
 		tick := keys.params.PeriodStart(c.period)
 		data, _, err := keys.Seal(nil, testPSID, nil, tick, Nonce{})
+		if err != nil && c.period == keys.params.PeriodOf(maxTick) {
+			return // a hidden tick of the last period may not fit its field
+		}
 		NewVerifier(keys.params, func(Period) (*Keys, *Index) { return keys, nil }).Verify(testPSID, testutil.Must(data, err), tick)
 	}
 	return map[string]format{
@@ -80,14 +83,30 @@ func TestParsersNameWhatIsWrong(t *testing.T) {
 					t.Fatalf("%s of %d bytes: got %v, want %q", name, len(b), err, want)
 				}
 			}
+			// Version 2's credential is long, and its last fields are the new ones.
 			for size := range format.good {
+				if f.params.Version() == 2 && size > 100 && size < len(format.good)-100 {
+					continue
+				}
 				refuses(format.good[:size], "cut short")
 			}
 			refuses(append(slices.Clone(format.good), 0), "too many")
-			refuses(append([]byte{2}, format.good[1:]...), "version 2")
+			refuses(append([]byte{3}, format.good[1:]...), "version 3")
 			damaged := slices.Clone(format.good)
 			damaged[1] = 0xFF // a profile, or the top of a period
 			refuses(damaged, "")
+			if name == "credential" {
+				refuses(append([]byte{3 - format.good[0]}, format.good[1:]...), "the identity is for version")
+				if f.params.Version() == 2 && f.params.Profile.hasTags() {
+					damaged = slices.Clone(format.good)
+					damaged[len(damaged)-1] ^= 1
+					refuses(damaged, "does not hold 32 tag keys")
+				}
+			} else if name != "blacklist entry" && f.params.Version() == 2 {
+				damaged = slices.Clone(format.good)
+				damaged[22] = 0
+				refuses(damaged, "threshold")
+			}
 			if name == "authority key" {
 				damaged = slices.Clone(format.good)
 				damaged[len(damaged)-1] ^= 1
@@ -120,9 +139,12 @@ func TestIssuerRefusesWhatIsOutOfRange(t *testing.T) {
 
 func fuzzFormat(f *testing.F, name string) {
 	var byProfile []format
-	for i, profile := range Profiles() {
-		byProfile = append(byProfile, formats(newFleet(f, profile))[name])
-		f.Add(uint8(i), byProfile[i].good)
+	for _, threshold := range []int{0, DefaultThreshold} {
+		for _, profile := range Profiles() {
+			format := formats(newFleet2(f, profile, threshold))[name]
+			f.Add(uint8(len(byProfile)), format.good)
+			byProfile = append(byProfile, format)
+		}
 	}
 	f.Fuzz(func(t *testing.T, profile uint8, b []byte) {
 		v, err := byProfile[int(profile)%len(byProfile)].parse(b)

@@ -49,7 +49,7 @@ func (e *Entry) SignedBy(authority ed25519.PublicKey) bool {
 
 // ParseEntry reads an entry. It does not check the signature: see SignedBy.
 func (p Params) ParseEntry(b []byte) (*Entry, error) {
-	r := newReader("blacklist entry", b)
+	r := newReader("blacklist entry", b, entryFormat)
 	e := &Entry{first: Period(r.Uint(tickSize)), last: Period(r.Uint(tickSize))}
 	if !p.entryFits(e.first, e.last) {
 		r.fail(errors.New("its periods are out of range"))
@@ -87,7 +87,7 @@ func (is *Issuer) Revoke(v Vehicle, first, last Period) (*Entry, error) {
 	if !p.entryFits(first, last) {
 		return nil, errors.New("the vehicle holds credentials more than 32 days ahead; check the authority's clock")
 	}
-	b := appendUint(appendUint([]byte{formatVersion}, uint64(first), tickSize), uint64(last), tickSize)
+	b := appendUint(appendUint([]byte{entryFormat}, uint64(first), tickSize), uint64(last), tickSize)
 	for n := first; n <= last; {
 		s := is.seed(v, n)
 		b = append(b, s[:]...)

@@ -27,9 +27,12 @@ type fleet struct {
 	byLocator map[Locator]*Record
 }
 
-func newFleet(tb testing.TB, profile Profile) *fleet {
+func newFleet(tb testing.TB, profile Profile) *fleet { return newFleet2(tb, profile, 0) }
+
+// newFleet2 is in version 2, unless the threshold is zero.
+func newFleet2(tb testing.TB, profile Profile, threshold int) *fleet {
 	p := DefaultParams()
-	p.Profile = profile
+	p.Profile, p.Threshold = profile, threshold
 	return newFleetWith(tb, p)
 }
 
@@ -78,10 +81,26 @@ func allIf(always bool) float64 {
 	return 0
 }
 
+// eachProfile runs a test in every profile of both versions.
 func eachProfile(t *testing.T, test func(t *testing.T, f *fleet)) {
+	eachVersion1Profile(t, test)
+	for _, profile := range Profiles() {
+		t.Run(profile.String()+"-v2", func(t *testing.T) { test(t, newFleet2(t, profile, DefaultThreshold)) })
+	}
+}
+
+func eachVersion1Profile(t *testing.T, test func(t *testing.T, f *fleet)) {
 	for _, profile := range Profiles() {
 		t.Run(profile.String(), func(t *testing.T) { test(t, newFleet(t, profile)) })
 	}
+}
+
+// samples is for the costly tests of what the versions share, which version 2 repeats more briefly.
+func (f *fleet) samples(n int) int {
+	if f.params.Version() == 2 {
+		return max(2, samples(n)/10)
+	}
+	return samples(n)
 }
 
 func (f *fleet) bytes(n int) []byte {

@@ -1,6 +1,7 @@
 package pseudonym
 
 import (
+	"encoding/binary"
 	"math/big"
 	"slices"
 
@@ -20,8 +21,8 @@ func newInsider(random func(int) []byte, opened ...*Keys) *insider {
 	in := &insider{Keys: opened[0], tagKeys: map[int]sipKey{}, bytes: random}
 	in.modulus = new(big.Int).SetBytes(in.cred.id.modulus)
 	for _, keys := range opened {
-		for i, j := range keys.held {
-			in.tagKeys[j] = keys.cred.tagKeys[i]
+		for i, key := range keys.cred.tagKeys {
+			in.tagKeys[keys.held[i]] = key
 		}
 	}
 	return in
@@ -39,18 +40,20 @@ func openUnits(at Tick, units ...*unit) *insider {
 // A draft is a frame as an insider sees it. Its fields point into data.
 type draft struct {
 	Sealed
-	data []byte
-	eno  Eno
-	step *stepKeys
+	data   []byte
+	eno    Eno
+	step   *stepKeys
+	scheme tagScheme
 }
 
 // read takes a copy of a frame apart.
 func (in *insider) read(data []byte) *draft {
-	d := &draft{data: slices.Clone(data)}
+	d := &draft{data: slices.Clone(data), scheme: in.params.tags()}
 	d.Sealed, _ = in.params.Split(d.data)
+	d.Tick = in.tickMask.reveal(d.Tick, &d.Nonce)
 	d.step = in.stepKeys(in.params.StepOf(d.Tick))
 	var t transcript
-	copy(t.start(d.step, testPSID), data)
+	t.check(d.step, testPSID, data, &d.Sealed)
 	d.eno = t.eno(len(d.Payload))
 	return d
 }
@@ -69,10 +72,16 @@ func (d *draft) y() *big.Int {
 
 func (d *draft) handle() handle { return d.eno.mask(d.step, handle(d.Handle)) }
 
+func (d *draft) setTag(j int, tag uint32) {
+	at := j * d.scheme.bits
+	word := d.Tags[at/32*4:]
+	binary.LittleEndian.PutUint32(word, binary.LittleEndian.Uint32(word)^(d.scheme.read(d.Tags, j)^tag)<<(at%32))
+}
+
 // finish makes vno hold again, and returns the frame.
 func (d *draft) finish() []byte {
 	var t transcript
-	copy(t.start(d.step, testPSID), d.data)
+	t.check(d.step, testPSID, d.data, &d.Sealed)
 	vno := t.vno(d.step, len(d.data))
 	copy(d.Vno, vno[:])
 	return d.data
@@ -90,7 +99,7 @@ func (in *insider) claim(d *draft, h handle) {
 	digest := d.digest(&d.eno)
 	for j, tagKey := range in.tagKeys {
 		key := h.senderKey(&tagKey)
-		d.setTag(j, digest.tag(&key))
+		d.setTag(j, d.scheme.tag(&key, &digest))
 	}
 }
 
@@ -101,10 +110,10 @@ func (in *insider) unmarked(tick Tick, rightTags int) []byte {
 	copy(d.Mark, in.bytes(markSize))
 	if in.params.Profile.hasTags() {
 		digest := d.digest(&d.eno)
-		for j := range tagCount {
-			tag := digest.tag(&in.cred.senderKeys[j])
+		for j := range d.scheme.keys {
+			tag := d.scheme.tag(&in.cred.senderKeys[j], &digest)
 			if j >= rightTags {
-				tag++
+				tag ^= 1
 			}
 			d.setTag(j, tag)
 		}

@@ -9,10 +9,13 @@ import (
 // Identity returns what a vehicle is given at enrolment.
 func (is *Issuer) Identity(v Vehicle) (*Identity, error) {
 	p := is.params
-	if v.Class < 0 || v.Class >= p.Classes || !v.Held.valid() {
+	if v.Class < 0 || v.Class >= p.Classes || p.Version() == 1 && !v.Held.valid() {
 		return nil, fmt.Errorf("vehicle %d has a bad class (%d) or set of tag keys", v.Number, v.Class)
 	}
-	id := &Identity{params: p, authority: is.signer.Public().(ed25519.PublicKey), held: v.Held}
+	id := &Identity{params: p, authority: is.signer.Public().(ed25519.PublicKey)}
+	if p.Version() == 1 {
+		id.held = v.Held
+	}
 	if !p.Profile.hasResidue() {
 		return id, nil
 	}
@@ -53,7 +56,7 @@ func (is *Issuer) Credentials(v Vehicle, first Period, count int) ([]*Credential
 		}
 		if p.Profile.hasTags() {
 			c.handle = is.handle(v, n, l)
-			is.dealTagKeys(c)
+			is.dealTagKeys(c, is.KeySets(n)(v))
 		}
 		creds[i] = c
 	}
@@ -77,12 +80,15 @@ func (is *Issuer) dealShare(c *Credential, tidPowers []*big.Int) {
 	}
 }
 
-func (is *Issuer) dealTagKeys(c *Credential) {
+func (is *Issuer) dealTagKeys(c *Credential, held KeySet) {
 	keys := is.tagKeys(c.period)
 	for j := range keys {
 		c.senderKeys[j] = c.handle.senderKey(&keys[j])
 	}
-	for i, j := range c.id.held.indices() {
+	for i, j := range held.indices() {
 		c.tagKeys[i] = keys[j]
+	}
+	for i := range c.heldBits {
+		c.heldBits[i] = byte(held[i/8] >> (8 * (i % 8)))
 	}
 }

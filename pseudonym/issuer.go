@@ -33,7 +33,7 @@ type Vehicle struct {
 	PID        PID
 	Generation uint32 // raised at each rejoin
 	Class      int    // from 0 to Classes-1
-	Held       TagSet
+	Held       TagSet // in version 1
 }
 
 // NewIssuer draws a new authority's secrets.
@@ -84,7 +84,7 @@ func primeBytes(n *big.Int) (b [primeSize]byte) {
 
 // MarshalBinary returns the authority's secrets, in the clear. It never fails.
 func (is *Issuer) MarshalBinary() ([]byte, error) {
-	b := append(is.params.append([]byte{formatVersion}), is.master[:]...)
+	b := append(is.params.encode(), is.master[:]...)
 	for _, p := range is.primes {
 		b = append(b, p.FillBytes(make([]byte, primeSize))...)
 	}
@@ -93,7 +93,7 @@ func (is *Issuer) MarshalBinary() ([]byte, error) {
 
 // ParseIssuer undoes MarshalBinary.
 func ParseIssuer(b []byte) (*Issuer, error) {
-	r := newReader("authority key", b)
+	r := newReader("authority key", b, newestFormat)
 	is := &Issuer{params: r.params()}
 	r.Fill(is.master[:])
 	for r.Err == nil && len(is.primes) < is.params.primes() {
@@ -144,10 +144,11 @@ func (is *Issuer) seed(v Vehicle, n Period) seed {
 	return seed(first[:16]).after(n - start)
 }
 
-func (is *Issuer) tagKeys(n Period) (keys [tagCount]sipKey) {
-	var stream [tagCount * len(sipKey{})]byte
+func (is *Issuer) tagKeys(n Period) []sipKey {
+	keys := make([]sipKey, is.params.tags().keys)
+	stream := make([]byte, len(keys)*len(sipKey{}))
 	key := is.secret("tag keys", be64(n))
-	expand(stream[:], (*[32]byte)(&key))
+	expand(stream, (*[32]byte)(&key))
 	for j := range keys {
 		keys[j] = sipKey(stream[j*len(sipKey{}):])
 	}

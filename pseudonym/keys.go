@@ -13,7 +13,8 @@ type Keys struct {
 	firstStep Step
 	steps     []stepKeys
 	markKey   sipKey
-	held      [heldTags]int
+	tickMask  tickMask
+	held      []int          // the j of each of cred.tagKeys
 	share     *arith.Poly    // nil without a residue
 	k         [][]arith.Elem // by class prime; nil without K
 }
@@ -21,10 +22,12 @@ type Keys struct {
 // NewKeys prepares a credential. It is too slow to call for each frame.
 func NewKeys(c *Credential) (*Keys, error) {
 	p := c.id.params
-	k := &Keys{cred: c, params: p, firstStep: p.StepOf(p.PeriodStart(c.period)), held: c.id.held.indices()}
+	k := &Keys{cred: c, params: p, firstStep: p.StepOf(p.PeriodStart(c.period)), tickMask: p.tickMask(&c.group)}
+	held := c.held()
+	k.held = held.indices()
 	k.steps = make([]stepKeys, p.Period/p.Step)
 	for i := range k.steps {
-		k.steps[i] = newStepKeys(c.group.at(uint64(i)), p.Profile)
+		k.steps[i] = p.newStepKeys(c.group.at(uint64(i)))
 	}
 	_, k.markKey, _ = c.seed.open()
 	if p.Profile.hasResidue() {

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 	"time"
 )
@@ -60,9 +59,46 @@ type Params struct {
 	ClassPrimes int // b, the primes of M in each class
 	DegreeX     int // of G
 	DegreeY     int // of G; K and the shares have twice this degree
+
+	// Threshold selects the protocol. Zero is version 1. From 8 to 32 it is version
+	// 2, and n′: the number of opened units whose forgery about 1 receiver in 500 accepts.
+	Threshold int
 }
 
-// DefaultParams returns the recommended parameters.
+// DefaultThreshold gives version 2 frames of the same size as version 1's.
+const DefaultThreshold = minThreshold
+
+// Version returns the protocol's version, 1 or 2.
+func (p Params) Version() int {
+	if p.Threshold == 0 {
+		return 1
+	}
+	return 2
+}
+
+// WithVersion returns the parameters for a version of the protocol. Version 1 has
+// no threshold, and ignores the argument.
+func (p Params) WithVersion(version, threshold int) (Params, error) {
+	switch version {
+	case 1:
+		p.Threshold = 0
+		return p, nil
+	case 2:
+		p.Threshold = threshold
+		return p, checkThreshold(threshold)
+	}
+	return p, fmt.Errorf("there is no protocol version %d; use 1 or 2", version)
+}
+
+func checkThreshold(n int) error {
+	if n < minThreshold || n > maxThreshold {
+		return fmt.Errorf("the threshold is %d; it must be from %d to %d", n, minThreshold, maxThreshold)
+	}
+	return nil
+}
+
+// DefaultParams returns the recommended parameters of version 1. For version 2,
+// which a new fleet should use, also set Threshold.
 func DefaultParams() Params {
 	return Params{
 		Profile: Guarded, Step: 10 * time.Second, Period: 5 * time.Minute, Window: 7 * day, Freshness: 2 * time.Second,
@@ -73,6 +109,8 @@ func DefaultParams() Params {
 const (
 	day       = 24 * time.Hour
 	primeSize = 32
+
+	minThreshold, maxThreshold = 8, 32
 
 	minPrimes, maxPrimes = 8, 32
 	maxDegree            = 8
@@ -107,35 +145,10 @@ func (p Params) Validate() error {
 		return errors.New("with one class every vehicle would hold all of M's primes; use at least 2 classes")
 	case p.DegreeX < 1 || p.DegreeX > maxDegree || p.DegreeY < 1 || p.DegreeY > maxDegree:
 		return fmt.Errorf("the degrees are %d and %d; each must be from 1 to %d", p.DegreeX, p.DegreeY, maxDegree)
+	case p.Threshold != 0:
+		return checkThreshold(p.Threshold)
 	}
 	return nil
-}
-
-// ForgeryChance is the share of receivers that accept one frame forged, in the
-// best way known, with the keys of one opened unit.
-func (p Params) ForgeryChance() float64 {
-	switch p.Profile {
-	case Basic, Bound:
-		// A square passes Basic, and a cloned share passes Bound.
-		return 1
-	default:
-		// A receiver is fooled if it can check only the forger's keys, and
-		// otherwise by a guess at each tag that the forger cannot make.
-		chance := 0.0
-		for missing := range heldTags + 1 {
-			sets := choose(heldTags, heldTags-missing) * choose(tagCount-heldTags, missing)
-			chance += sets / choose(tagCount, heldTags) * math.Exp2(float64(-8*tagSize*missing))
-		}
-		return chance
-	}
-}
-
-func choose(n, k int) float64 {
-	c := 1.0
-	for i := range k {
-		c = c * float64(n-i) / float64(i+1)
-	}
-	return c
 }
 
 func (p Params) primes() int { return p.Classes * p.ClassPrimes }
@@ -146,12 +159,17 @@ func (p Params) modulusSize() int { return p.primes() * primeSize }
 // shareTerms is the number of coefficients in a share, and in K.
 func (p Params) shareTerms() int { return 2*p.DegreeY + 1 }
 
-func (p Params) append(b []byte) []byte {
-	b = append(b, byte(p.Profile))
+// encode starts an encoding with its format byte and the parameters.
+func (p Params) encode() []byte {
+	b := []byte{byte(p.Version()), byte(p.Profile)}
 	for _, d := range []time.Duration{p.Step, p.Period, p.Window, p.Freshness} {
 		b = binary.BigEndian.AppendUint32(b, uint32(d/TickLength))
 	}
-	return append(b, byte(p.Classes), byte(p.ClassPrimes), byte(p.DegreeX), byte(p.DegreeY))
+	b = append(b, byte(p.Classes), byte(p.ClassPrimes), byte(p.DegreeX), byte(p.DegreeY))
+	if p.Version() == 2 {
+		b = append(b, byte(p.Threshold))
+	}
+	return b
 }
 
 func (r *reader) params() Params {
@@ -161,6 +179,10 @@ func (r *reader) params() Params {
 	}
 	for _, n := range []*int{&p.Classes, &p.ClassPrimes, &p.DegreeX, &p.DegreeY} {
 		*n = int(r.Uint(1))
+	}
+	if r.format == 2 {
+		p.Threshold = int(r.Uint(1))
+		r.fail(checkThreshold(p.Threshold))
 	}
 	r.fail(p.Validate())
 	return p

@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/v2vauth/obud/internal/format/fields"
 	"github.com/v2vauth/obud/internal/testutil"
 )
 
@@ -46,6 +45,11 @@ func TestValidateNamesWhatIsOutOfRange(t *testing.T) {
 		{times(s, s, 2*s, 550*ms), "freshness is"},
 		{times(s, s, 2*s, 1100*ms), "freshness is"},
 		{times(s, time.Hour, day, 10100*ms), "freshness is"},
+		{func(p *Params) { p.Threshold = 8 }, ""},
+		{func(p *Params) { p.Threshold = 32 }, ""},
+		{func(p *Params) { p.Threshold = 7 }, "threshold is 7; it must be from 8 to 32"},
+		{func(p *Params) { p.Threshold = 33 }, "threshold"},
+		{func(p *Params) { p.Threshold = -8 }, "threshold"},
 		{shape(8, 1, 1, 1), ""},
 		{shape(2, 16, 8, 8), ""},
 		{shape(7, 1, 3, 4), "from 8 to 32"},
@@ -62,7 +66,7 @@ func TestValidateNamesWhatIsOutOfRange(t *testing.T) {
 		if (err == nil) != (c.want == "") || err != nil && !strings.Contains(err.Error(), c.want) {
 			t.Errorf("case %d: got %v, want %q", i, err, c.want)
 		}
-		if r := (reader{Reader: fields.Reader{Rest: p.append(nil)}}); err == nil && (r.params() != p || r.Finish() != nil) {
+		if r := newReader("parameters", p.encode(), newestFormat); err == nil && (r.params() != p || r.Finish() != nil) {
 			t.Errorf("case %d does not survive its encoding", i)
 		}
 	}
@@ -82,6 +86,22 @@ func TestProfilesHaveTheirNamesAndSizes(t *testing.T) {
 	if _, err := ParseProfile("fast"); err == nil || !strings.Contains(err.Error(), "guarded") {
 		t.Errorf("got %v, want the choices named", err)
 	}
+}
+
+func TestVersionIsOneUnlessChosen(t *testing.T) {
+	one := DefaultParams()
+	two := testutil.Must(one.WithVersion(2, DefaultThreshold))
+	if one.Version() != 1 || (Params{}).Version() != 1 || two.Version() != 2 || testutil.Must(two.WithVersion(1, 99)) != one {
+		t.Errorf("got %+v and %+v", one, two)
+	}
+	for threshold, size := range map[int]int{8: 339, 9: 343, 32: 435} {
+		if got := testutil.Must(one.WithVersion(2, threshold)).Overhead(); got != size {
+			t.Errorf("at threshold %d the trailer has %d bytes, want %d", threshold, got, size)
+		}
+	}
+	testutil.WantText(t, testutil.Err(one.WithVersion(3, 8)), "use 1 or 2")
+	testutil.WantText(t, testutil.Err(one.WithVersion(0, 8)), "use 1 or 2")
+	testutil.WantText(t, testutil.Err(one.WithVersion(2, 0)), "from 8 to 32")
 }
 
 func TestLivePeriods(t *testing.T) {

@@ -92,10 +92,12 @@ type refParams struct {
 	u, b, dx, dy, size        int // size is L
 	hasResidue, hasK, hasTags bool
 	suffix                    []byte
+	version, keys, tagBits    int // keys is N
 }
 
 func readParams(c *cursor) (p refParams) {
-	p.encoded = (*c)[:21]
+	p.version = int(c.int(1))
+	p.encoded = (*c)[:20+p.version]
 	profile := c.int(1)
 	p.step, p.period = c.int(4), c.int(4)
 	c.take(4) // the window
@@ -103,7 +105,11 @@ func readParams(c *cursor) (p refParams) {
 	p.u, p.b, p.dx, p.dy = int(c.int(1)), int(c.int(1)), int(c.int(1)), int(c.int(1))
 	p.size = 32 * p.u * p.b
 	p.hasResidue, p.hasK, p.hasTags = profile != 4, profile == 2 || profile == 3, profile >= 3
-	p.suffix = []byte{0xA0 + byte(profile), 0xB1}
+	p.suffix = []byte{0xA0 + byte(profile), 0xB0 + byte(p.version)}
+	p.keys, p.tagBits = 16, 16
+	if p.version == 2 {
+		p.keys, p.tagBits = 32*int(c.int(1)), 1
+	}
 	return p
 }
 
@@ -138,7 +144,7 @@ type refAuthority struct {
 }
 
 func readAuthority(key []byte) *refAuthority {
-	c := cursor(key[1:])
+	c := cursor(key)
 	a := &refAuthority{refParams: readParams(&c), m: big.NewInt(1)}
 	a.master, a.primes = c.take(32), c.numbers(a.u*a.b, 32)
 	for _, p := range a.primes {
@@ -209,16 +215,60 @@ func fixed(size int, list ...*big.Int) (b []byte) {
 }
 
 func (a *refAuthority) identity(v refVehicle) []byte {
-	b := cat([]byte{1}, a.encoded, a.signer().Public().(ed25519.PublicKey), be(2, v.Held))
+	b := cat([]byte{byte(a.version)}, a.encoded, a.signer().Public().(ed25519.PublicKey))
+	if a.version == 1 {
+		b = cat(b, be(2, v.Held))
+	}
 	if a.hasResidue {
 		b = cat(b, fixed(a.size, a.m), fixed(32, a.primes[v.Class*a.b:][:a.b]...))
 	}
 	return b
 }
 
+// Bit strings start at the least significant bit of their first byte.
+func bit(b []byte, i int) int { return int(b[i/8] >> (i % 8) & 1) }
+
+func bitRange(b []byte, from, count int) (list []int) {
+	for i := range count {
+		list = append(list, bit(b, from+i))
+	}
+	return list
+}
+
+func pack(list []int) []byte {
+	b := make([]byte, len(list)/8)
+	for i, v := range list {
+		b[i/8] |= byte(v << (i % 8))
+	}
+	return b
+}
+
+// set returns a bit string with a one for each held key.
+func (a *refAuthority) set(v refVehicle, n int64) []byte {
+	if a.version == 1 {
+		return []byte{byte(v.Held), byte(v.Held >> 8)}
+	}
+	width, held, count := big.NewInt(int64(a.keys-1)).BitLen(), make([]int, a.keys), 0
+	for block := int64(0); count < 32; block++ {
+		for word := range slices.Chunk(sip16(a.s("key sets", be(8, n))[:16], cat(v.PID, be(4, v.Generation), be(2, block))), 8) {
+			for i := range 64 / width {
+				j := 0
+				for place, value := range bitRange(word, i*width, width) {
+					j += value << place
+				}
+				if count < 32 && j < a.keys && held[j] == 0 {
+					held[j] = 1
+					count++
+				}
+			}
+		}
+	}
+	return pack(held)
+}
+
 func (a *refAuthority) credential(v refVehicle, n int64) []byte {
 	seed := a.seed(v, n)
-	b := cat([]byte{1}, be(5, n), kdf("group", a.master, be(8, n)), seed)
+	b := cat([]byte{byte(a.version)}, be(5, n), kdf("group", a.master, be(8, n)), seed)
 	if a.hasResidue {
 		b = cat(b, fixed(a.size, a.share(v, n)...))
 	}
@@ -233,13 +283,17 @@ func (a *refAuthority) credential(v refVehicle, n int64) []byte {
 		link := linkOf(seed)
 		handle := cat(link, xor(be(4, v.Number), a.s("serial", be(8, n), link)))
 		var all, held []byte
-		for j, key := range slices.Collect(slices.Chunk(stream(a.s("tag keys", be(8, n)), 256), 16)) {
-			all = cat(all, sip16(key, handle))
-			if v.Held>>j&1 == 1 {
+		set := a.set(v, n)
+		for j, key := range slices.Collect(slices.Chunk(stream(a.s("tag keys", be(8, n)), 16*a.keys), 16)) {
+			all = append(all, sip16(key, handle)...)
+			if bit(set, j) == 1 {
 				held = cat(held, key)
 			}
 		}
 		b = cat(b, handle, all, held)
+		if a.version == 2 {
+			b = cat(b, set)
+		}
 	}
 	return b
 }
@@ -260,7 +314,7 @@ type refUnit struct {
 	primes, share           []*big.Int
 	k                       [][]*big.Int
 	t0, alpha, seed, handle []byte
-	senderKeys              [16][]byte
+	senderKeys              [][]byte
 	tagKeys                 map[int][]byte
 
 	entries [][]byte
@@ -268,10 +322,16 @@ type refUnit struct {
 }
 
 func readUnit(identity, credential []byte) *refUnit {
-	id, c := cursor(identity[1:]), cursor(credential[1:])
+	id, c := cursor(identity), cursor(credential[1:])
 	u := &refUnit{refParams: readParams(&id), tagKeys: map[int][]byte{}, seen: map[string]bool{}}
 	id.take(32)
-	held := id.int(2)
+	var set []byte
+	if u.version == 1 {
+		held := id.take(2)
+		set = []byte{held[1], held[0]}
+	} else if u.hasTags {
+		set = credential[len(credential)-u.keys/8:]
+	}
 	u.n, u.t0, u.alpha, u.seed = c.int(5), c.take(32), c.take(32), c.take(16)
 	if u.hasResidue {
 		u.m, u.primes = num(id.take(u.size)), id.numbers(u.b, 32)
@@ -285,11 +345,11 @@ func readUnit(identity, credential []byte) *refUnit {
 	}
 	if u.hasTags {
 		u.handle = c.take(12)
-		for j := range u.senderKeys {
-			u.senderKeys[j] = c.take(16)
+		for range u.keys {
+			u.senderKeys = append(u.senderKeys, c.take(16))
 		}
-		for j := range 16 {
-			if held>>j&1 == 1 {
+		for j := range u.keys {
+			if bit(set, j) == 1 {
 				u.tagKeys[j] = c.take(16)
 			}
 		}
@@ -299,6 +359,25 @@ func readUnit(identity, credential []byte) *refUnit {
 
 // values are the parts of a seal, by their names in the document.
 type values map[string]hexes
+
+func (u *refUnit) tickKey() []byte { return kdf("tick", u.t0, u.alpha)[:16] }
+
+// shift adds the pad to a tick within its period, or with a sign of -1 takes it off.
+func (u *refUnit) shift(tick int64, nonce []byte, sign int64) int64 {
+	if u.version == 1 {
+		return tick
+	}
+	pad := int64(binary.LittleEndian.Uint64(sip8(u.tickKey(), nonce)) % uint64(u.period))
+	start := tick / u.period * u.period
+	return start + (tick-start+sign*pad+u.period)%u.period
+}
+
+func (u *refUnit) digest(parts ...[]byte) []byte {
+	if u.version == 1 {
+		return hash(parts...)
+	}
+	return hash(parts...)[:15]
+}
 
 func (u *refUnit) begin(psid int64, payload []byte, tick int64, nonce []byte) values {
 	t := new(big.Int).Mul(big.NewInt(tick%u.period/u.step), num(u.alpha))
@@ -329,15 +408,20 @@ func (u *refUnit) seal(psid int64, payload []byte, tick int64, nonce []byte, spo
 	}
 	spoil(v)
 	if u.hasTags {
-		v["D"] = hash(v["eno"], v["residue"], v["mark"], v["masked"])
+		v["D"] = u.digest(v["eno"], v["residue"], v["mark"], v["masked"])
+		var tags []int
 		for _, key := range u.senderKeys {
-			v["tags"] = cat(v["tags"], sip8(key, v["D"])[:2])
+			tags = append(tags, bitRange(sip8(key, v["D"]), 0, u.tagBits)...)
 		}
+		v["tags"] = pack(tags)
 		spoil(v)
 	}
-	b := cat(payload, be(5, tick), nonce, v["residue"], v["mark"], v["masked"], v["tags"])
-	v["vno"] = sip16(v["vnoKey"], cat(be(4, psid), b))
-	return cat(b, v["vno"], u.suffix), v
+	rest, field := cat(nonce, v["residue"], v["mark"], v["masked"], v["tags"]), be(5, u.shift(tick, nonce, 1))
+	v["vno"] = sip16(v["vnoKey"], cat(be(4, psid), payload, be(5, tick), rest))
+	if u.version == 2 {
+		v["tickKey"], v["tick field"] = u.tickKey(), field
+	}
+	return cat(payload, field, rest, v["vno"], u.suffix), v
 }
 
 func honestly(values) {}
@@ -350,11 +434,11 @@ func (u *refUnit) verify(psid int64, data []byte, now int64) (reason string) {
 		residueSize = u.size
 	}
 	if u.hasTags {
-		handleSize, tagsSize = 12, 32
+		handleSize, tagsSize = 12, u.keys*u.tagBits/8
 	}
 	n, trailer := len(data), 5+8+residueSize+8+handleSize+tagsSize+16+2
 	switch {
-	case n < 2 || data[n-2] < 0xA1 || data[n-2] > 0xA4 || data[n-1] != 0xB1:
+	case n < 2 || data[n-2] < 0xA1 || data[n-2] > 0xA4 || data[n-1] < 0xB1 || data[n-1] > u.suffix[1]:
 		return "unsealed"
 	case !bytes.HasSuffix(data, u.suffix):
 		return "profile"
@@ -362,16 +446,21 @@ func (u *refUnit) verify(psid int64, data []byte, now int64) (reason string) {
 		return "malformed"
 	}
 	c := cursor(data)
-	payload, tick, nonce := c.take(n-trailer), c.int(5), c.take(8)
+	payload, field, nonce := c.take(n-trailer), c.int(5), c.take(8)
 	residue, mark, masked, tags, vno := c.take(residueSize), c.take(8), c.take(handleSize), c.take(tagsSize), c.take(16)
+	tick, start := u.shift(field, nonce, -1), field/u.period*u.period
 	v := u.begin(psid, payload, tick, nonce)
 	handle := xor(masked, sip16(v["maskKey"], v["eno"]))
 	switch {
+	case u.version == 2 && (start > now+u.freshness || start+u.period <= now-u.freshness):
+		return "stale"
+	case u.version == 2 && field/u.period != u.n:
+		return "no_keys"
 	case tick < now-u.freshness || tick > now+u.freshness:
 		return "stale"
 	case tick/u.period != u.n:
 		return "no_keys"
-	case !bytes.Equal(vno, sip16(v["vnoKey"], cat(be(4, psid), data[:n-18]))):
+	case !bytes.Equal(vno, sip16(v["vnoKey"], cat(be(4, psid), payload, be(5, tick), nonce, residue, mark, masked, tags))):
 		return "vno"
 	case u.seen[string(v["eno"])]:
 		return "replay"
@@ -384,7 +473,7 @@ func (u *refUnit) verify(psid int64, data []byte, now int64) (reason string) {
 		}
 	}
 	for j, key := range u.tagKeys {
-		if !bytes.Equal(tags[2*j:2*j+2], sip8(sip16(key, handle), hash(v["eno"], residue, mark, masked))[:2]) {
+		if right := sip8(sip16(key, handle), u.digest(v["eno"], residue, mark, masked)); !slices.Equal(bitRange(tags, j*u.tagBits, u.tagBits), bitRange(right, 0, u.tagBits)) {
 			return "tags"
 		}
 	}

@@ -20,6 +20,9 @@ const (
 // A Span is the ticks from First to Last, both included.
 type Span struct{ First, Last Tick }
 
+func (s Span) has(t Tick) bool      { return s.First <= t && t <= s.Last }
+func (s Span) overlaps(o Span) bool { return s.First <= o.Last && o.First <= s.Last }
+
 // A replayCache remembers enos by tick. A tick that it had to forget stays
 // refused, so that a clock that steps back opens no window.
 type replayCache struct {
@@ -60,7 +63,7 @@ func (c *replayCache) lookup(slot *replaySlot, tick Tick, eno *Eno) Reason {
 		}
 	}
 	for _, s := range c.forgotten {
-		if s.First <= tick && tick <= s.Last {
+		if s.has(tick) {
 			return Stale
 		}
 	}

@@ -12,14 +12,14 @@ func (k *Keys) Seal(dst []byte, psid uint32, payload []byte, tick Tick, nonce No
 		return dst, Eno{}, fmt.Errorf("the payload is %d bytes, and the limit is %d", len(payload), MaxSealed-p.Overhead())
 	}
 	step := k.stepKeys(p.StepOf(tick))
-	if step == nil || tick < 0 {
+	if step == nil || tick < 0 || p.possibleTicks(tick).Last > maxTick {
 		return dst, Eno{}, fmt.Errorf("tick %d is outside period %d, which these keys are for", tick, k.Period())
 	}
 
 	start := len(dst)
 	dst = append(appendUint(append(dst, payload...), uint64(tick), tickSize), nonce[:]...)
 	dst = append(dst, make([]byte, p.Overhead()-headerSize-2)...)
-	dst = append(dst, profileBase+byte(p.Profile), versionByte)
+	dst = p.appendSuffix(dst)
 	data := dst[start:]
 	s, _ := p.Split(data)
 
@@ -37,13 +37,12 @@ func (k *Keys) Seal(dst []byte, psid uint32, payload []byte, tick Tick, nonce No
 		masked := eno.mask(step, k.cred.handle)
 		copy(s.Handle, masked[:])
 		d := s.digest(&eno)
-		for j := range tagCount {
-			s.setTag(j, d.tag(&k.cred.senderKeys[j]))
-		}
+		p.tags().write(s.Tags, k.cred.senderKeys, &d)
 	}
 	copy(body[hashed:], data[hashed:])
 	vno := t.vno(step, size)
 	copy(s.Vno, vno[:])
+	putTick(data, len(payload), k.tickMask.hide(tick, &nonce))
 	return dst, eno, nil
 }
 

@@ -4,6 +4,7 @@ import (
 	"math"
 	"math/big"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/v2vauth/obud/internal/testutil"
@@ -40,7 +41,10 @@ func newAudience(f *fleet) *audience {
 			c := *byClass[len(a.receivers)%len(byClass)]
 			c.id = new(*c.id)
 			c.id.held = set
-			f.dealTagKeys(&c)
+			c.senderKeys, c.tagKeys = slices.Clone(c.senderKeys), slices.Clone(c.tagKeys)
+			if f.params.Profile.hasTags() {
+				f.dealTagKeys(&c, KeySet{uint64(set)})
+			}
 			a.receivers = append(a.receivers, testutil.Must(NewKeys(&c)))
 		}
 	}
@@ -102,7 +106,7 @@ func (in *insider) square(tick Tick) []byte {
 }
 
 func TestOneUnitForgesWithASquare(t *testing.T) {
-	eachProfile(t, func(t *testing.T, f *fleet) {
+	eachVersion1Profile(t, func(t *testing.T, f *fleet) {
 		in := openUnits(noon, f.enrol())
 		forge := func() []byte { return in.square(noon) }
 		switch a := newAudience(f); f.params.Profile {
@@ -124,7 +128,7 @@ func TestOneUnitForgesWithASquare(t *testing.T) {
 }
 
 func TestOneUnitForgesWithAClone(t *testing.T) {
-	eachProfile(t, func(t *testing.T, f *fleet) {
+	eachVersion1Profile(t, func(t *testing.T, f *fleet) {
 		in, victim, a := openUnits(noon, f.enrol()), f.enrol(), newAudience(f)
 		clone := in.study(victim.hear(9, noon))
 		a.expectForgeryReach(t, "accepted", func() []byte { return in.impersonate(clone, noon, nil) })
@@ -144,10 +148,10 @@ func TestOneUnitForgesWithAClone(t *testing.T) {
 }
 
 func TestOneUnitSendsWithNoVerdict(t *testing.T) {
-	eachProfile(t, func(t *testing.T, f *fleet) {
+	eachVersion1Profile(t, func(t *testing.T, f *fleet) {
 		opened, a := f.enrol(), newAudience(f)
 		in := openUnits(noon, opened)
-		forge := func() []byte { return in.unmarked(noon, indicatedTags-1) }
+		forge := func() []byte { return in.unmarked(noon, 5) }
 		expectRate(t, "untraceable", 1, samples(10), func(int) bool { return testutil.Must(f.Trace(testPSID, forge(), f)).Verdict == Untraceable })
 		if !f.params.Profile.hasTags() {
 			a.expectReach(t, "accepted", 1, 1, forge)
@@ -160,7 +164,7 @@ func TestOneUnitSendsWithNoVerdict(t *testing.T) {
 
 // The tolerance treats the ten receivers of each coalition as one sample.
 func TestSeveralUnitsForge(t *testing.T) {
-	eachProfile(t, func(t *testing.T, f *fleet) {
+	eachVersion1Profile(t, func(t *testing.T, f *fleet) {
 		a, dice := newAudience(f), rand.New(f.random)
 		heard := f.enrol().hear(9, noon)
 		clone := newInsider(f.bytes, a.receivers[0]).study(heard)
@@ -206,7 +210,7 @@ func TestOneUnitGuessesATag(t *testing.T) {
 		d, verifier, fooled := in.write(noon), NewVerifier(f.params, keyring), 0
 		in.claim(d, handle(f.bytes(handleSize)))
 		for guess := range 1 << 16 {
-			d.setTag(4, uint16(guess))
+			d.setTag(4, uint32(guess))
 			if _, reason := verifier.Verify(testPSID, d.finish(), noon); reason == Accepted {
 				fooled++
 				verifier = NewVerifier(f.params, keyring)
@@ -223,7 +227,7 @@ func TestOneUnitFloodsATick(t *testing.T) {
 		flooder, honest, receiver := f.enrol(), f.enrol(), f.enrol()
 		// Where frames are slow to make, all but the last few are entered directly.
 		frames := maxPerTick
-		if f.params.Profile.hasResidue() {
+		if f.params.Profile.hasResidue() || f.params.Version() == 2 {
 			frames = 200
 		}
 		for range maxPerTick - frames {

@@ -14,7 +14,12 @@ func openAllTagKeys(f *fleet, at Tick) *insider {
 	for i := range 4 {
 		units = append(units, f.record(Vehicle{Number: uint32(1000 + len(f.records)), PID: PID(f.bytes(16)), Class: i, Held: 0xF << (4 * i)}))
 	}
-	return openUnits(at, units...)
+	in := openUnits(at, units...)
+	// In version 2 that takes some fifty units, so the keys come from the authority.
+	for j, key := range f.tagKeys(in.Period()) {
+		in.tagKeys[j] = key
+	}
+	return in
 }
 
 func TestNobodyIsProvenForAMessageTheyDidNotSend(t *testing.T) {
@@ -37,10 +42,10 @@ func TestNobodyIsProvenForAMessageTheyDidNotSend(t *testing.T) {
 			data[i] ^= 1
 			return one.read(data).finish()
 		})
-		never("cloned by one unit", samples(25), func(int) []byte { return one.impersonate(clone, noon, nil) })
-		never("cloned by several", samples(25), func(int) []byte { return several.impersonate(clone, noon, nil) })
-		never("cloned, and marked with the forger's seed", samples(25), func(int) []byte { return several.impersonate(clone, noon, &several.cred.seed) })
-		expectRate(t, "reported under another PSID", 0, samples(25), func(i int) bool {
+		never("cloned by one unit", f.samples(25), func(int) []byte { return one.impersonate(clone, noon, nil) })
+		never("cloned by several", f.samples(25), func(int) []byte { return several.impersonate(clone, noon, nil) })
+		never("cloned, and marked with the forger's seed", f.samples(25), func(int) []byte { return several.impersonate(clone, noon, &several.cred.seed) })
+		expectRate(t, "reported under another PSID", 0, f.samples(25), func(i int) bool {
 			return testutil.Must(f.Trace(testPSID+1+uint32(i), heard[0], f)).Verdict != Untraceable
 		})
 
@@ -66,7 +71,7 @@ func TestPublishedSeedsProveNothing(t *testing.T) {
 			s = s.after(n - at)
 			clone := in.study(victim.hear(9, tick))
 			proven := func(int) bool { return victim.earns(Proven, in.impersonate(clone, tick, &s)) }
-			expectRate(t, "proven", 0, samples(10), proven)
+			expectRate(t, "proven", 0, f.samples(10), proven)
 
 			victim.Revoked = false
 			expectRate(t, "proven if the authority forgot the entry", allIf(n >= entry.First()), 1, proven)
@@ -76,13 +81,13 @@ func TestPublishedSeedsProveNothing(t *testing.T) {
 }
 
 func TestSeveralUnitsGetAVehicleIndicated(t *testing.T) {
-	eachProfile(t, func(t *testing.T, f *fleet) {
+	eachVersion1Profile(t, func(t *testing.T, f *fleet) {
 		victim := f.enrol()
 		pair := []*unit{f.record(Vehicle{Number: 2, Held: 0b001111}), f.record(Vehicle{Number: 3, Held: 0b111100})}
 		one, two := openUnits(noon, pair[0]), openUnits(noon, pair...)
 		clone := one.study(victim.hear(9, noon))
-		expectRate(t, "by one unit", 0, samples(25), func(int) bool { return victim.earns(Indicated, one.impersonate(clone, noon, nil)) })
-		expectRate(t, "by two with six keys", allIf(f.params.Profile.hasTags()), samples(25), func(int) bool {
+		expectRate(t, "by one unit", 0, f.samples(25), func(int) bool { return victim.earns(Indicated, one.impersonate(clone, noon, nil)) })
+		expectRate(t, "by two with six keys", allIf(f.params.Profile.hasTags()), f.samples(25), func(int) bool {
 			return victim.earns(Indicated, two.impersonate(clone, noon, nil))
 		})
 	})
@@ -99,11 +104,11 @@ func TestOneUnitGuessesAFifthTag(t *testing.T) {
 		in.claim(d, clone.handle)
 		digest, valid := d.digest(&d.eno), 0
 		for j := range keys {
-			if digest.tag(&keys[j]) == d.tag(j) {
+			if d.scheme.tag(&keys[j], &digest) == d.scheme.read(d.Tags, j) {
 				valid++
 			}
 		}
-		if valid <= heldTags {
+		if valid <= v1HeldKeys {
 			return false
 		}
 		lucky++

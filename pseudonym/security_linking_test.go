@@ -61,7 +61,7 @@ func TestOneUnitLinksFrames(t *testing.T) {
 		seen := openUnits(noon, spy).study(target.hear(9, noon))
 		start, period := f.params.PeriodStart(f.params.PeriodOf(noon)), ticks(f.params.Period)
 		measure := func(what string, want float64, sender *unit, from, span Tick) {
-			trials := samples(100)
+			trials := f.samples(100)
 			expectRate(t, what, want, trials, func(i int) bool {
 				tick := from + span*Tick(i)/Tick(trials)
 				return openUnits(tick, spy).recognises(seen, sender.seal(nil, tick))

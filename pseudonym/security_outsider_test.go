@@ -10,6 +10,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/v2vauth/obud/internal/format/fields"
 	"github.com/v2vauth/obud/internal/testutil"
 )
 
@@ -19,10 +20,16 @@ func trailerFields(p Params, data []byte) [][]byte {
 	return slices.DeleteFunc([][]byte{s.Residue, s.Mark, s.Handle, s.Tags, s.Vno}, func(b []byte) bool { return len(b) == 0 })
 }
 
+// refusedAsAnotherFleets allows for version 2, where a tick unmasked with the wrong
+// key or nonce is usually stale.
+func (f *fleet) refusedAsAnotherFleets(r Reason) bool {
+	return r == BadVno || r == Stale && f.params.Version() == 2
+}
+
 func TestOutsiderRewritesByXOR(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		sender, receiver := f.enrol(), f.enrol()
-		expectRate(t, "accepted", 0, samples(1000), func(i int) bool {
+		expectRate(t, "accepted", 0, f.samples(1000), func(i int) bool {
 			data := sender.seal(f.bytes(256), noon)
 			fields := trailerFields(f.params, data)
 			field := fields[i%(len(fields)-1)]
@@ -37,7 +44,7 @@ func TestOutsiderRewritesByXOR(t *testing.T) {
 func TestOutsiderSplicesTwoFrames(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		senders, receiver := []*unit{f.enrol(), f.enrol()}, f.enrol()
-		expectRate(t, "accepted", 0, samples(1000), func(i int) bool {
+		expectRate(t, "accepted", 0, f.samples(1000), func(i int) bool {
 			a, b := senders[0].seal(f.bytes(20), noon), senders[i%2].seal(f.bytes(20), noon)
 			// Odd rounds join a head to a tail, and even ones swap one field.
 			if round := i / 2; round%2 == 1 {
@@ -47,7 +54,7 @@ func TestOutsiderSplicesTwoFrames(t *testing.T) {
 				to, from := trailerFields(f.params, a), trailerFields(f.params, b)
 				copy(to[round/2%len(to)], from[round/2%len(to)])
 			}
-			return receiver.verify(a, noon) != BadVno
+			return !f.refusedAsAnotherFleets(receiver.verify(a, noon))
 		})
 	})
 }
@@ -55,7 +62,7 @@ func TestOutsiderSplicesTwoFrames(t *testing.T) {
 func TestOutsiderMovesAFrameToAnotherPSID(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		data, receiver := f.enrol().seal(f.bytes(20), noon), f.enrol()
-		expectRate(t, "accepted", 0, samples(1000), func(i int) bool {
+		expectRate(t, "accepted", 0, f.samples(1000), func(i int) bool {
 			_, reason := receiver.verifier.Verify(testPSID^uint32(i+1), data, noon)
 			return reason != BadVno
 		})
@@ -75,8 +82,8 @@ func TestOutsiderReplays(t *testing.T) {
 		measure("late, elsewhere", 0, far, noon+21)
 		expectRate(t, "late, with a new tick", 0, len(frames), func(i int) bool {
 			data := slices.Clone(frames[i])
-			appendUint(data[:len(data)-f.params.Overhead()], uint64(noon+21), tickSize)
-			return far.verify(data, noon+21) != BadVno
+			appendUint(data[:len(data)-f.params.Overhead()], fields.Uint(data[len(data)-f.params.Overhead():][:tickSize])+21, tickSize)
+			return !f.refusedAsAnotherFleets(far.verify(data, noon+21))
 		})
 		measure("while fresh, elsewhere", 1, far, noon+20)
 	})
@@ -103,7 +110,7 @@ func TestOutsiderLinksFrames(t *testing.T) {
 	}
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		target, other := f.enrol(), f.enrol()
-		expectRate(t, "picked rightly", 0.5, samples(1000), func(i int) bool {
+		expectRate(t, "picked rightly", 0.5, f.samples(1000), func(i int) bool {
 			known := target.seal(nil, noon)
 			return distance(known, target.seal(nil, noon)) < distance(known, other.seal(nil, noon))+i%2 // ties go each way in turn
 		})
@@ -111,7 +118,7 @@ func TestOutsiderLinksFrames(t *testing.T) {
 }
 
 func TestOutsiderForgesABlacklistEntry(t *testing.T) {
-	eachProfile(t, func(t *testing.T, f *fleet) {
+	eachVersion1Profile(t, func(t *testing.T, f *fleet) { // entries are the same in version 2
 		victim := f.enrol()
 		authority := testutil.Must(f.Identity(victim.Vehicle)).Authority()
 		trusted := func(b []byte) bool {

@@ -13,8 +13,8 @@ func TestEntryRecognisesLaterFramesAndNoEarlierOnes(t *testing.T) {
 		entry := revoked.revoke(noon)
 		testutil.Must(receiver.blacklist.Add(entry))
 		start, end := f.params.PeriodStart(entry.First()), f.params.PeriodStart(entry.Last()+1)
-		expectRate(t, "later frames dropped", 1, samples(50), func(i int) bool {
-			tick := start + (end-1-start)*Tick(i)/Tick(samples(50)-1)
+		expectRate(t, "later frames dropped", 1, f.samples(50), func(i int) bool {
+			tick := start + (end-1-start)*Tick(i)/Tick(f.samples(50)-1)
 			return receiver.verify(revoked.seal(nil, tick), tick) == Blacklisted
 		})
 
@@ -38,12 +38,12 @@ func TestEntryRecognisesLaterFramesAndNoEarlierOnes(t *testing.T) {
 			return all.hasMark(d.Mark, &d.eno)
 		}
 		expectRate(t, "the spy recognises later frames", 1, samples(10), func(int) bool { return recognised(start + Tick(dice.Int64N(int64(end-start)))) })
-		expectRate(t, "the spy recognises earlier frames", 0, samples(50), func(i int) bool { return recognised(start - 1 - Tick(i*i)*1000) })
+		expectRate(t, "the spy recognises earlier frames", 0, f.samples(50), func(i int) bool { return recognised(start - 1 - Tick(i*i)*1000) })
 	})
 }
 
 func TestRevokedUnitHides(t *testing.T) {
-	eachProfile(t, func(t *testing.T, f *fleet) {
+	eachVersion1Profile(t, func(t *testing.T, f *fleet) {
 		revoked, a := f.enrol(), newAudience(f)
 		in, entry := openUnits(noon, revoked), revoked.revoke(noon)
 		list := NewBlacklist(f.params)
@@ -51,7 +51,7 @@ func TestRevokedUnitHides(t *testing.T) {
 		a.revoked = list.Index(in.Period())
 		a.expectReach(t, "unmodified", 0, 0, func() []byte { return revoked.seal(nil, noon) })
 		evades := allIf(!f.params.Profile.hasTags())
-		a.expectReach(t, "with another mark", evades, evades, func() []byte { return in.unmarked(noon, tagCount) })
+		a.expectReach(t, "with another mark", evades, evades, func() []byte { return in.unmarked(noon, v1TagKeys) })
 		a.expectForgeryReach(t, "with another mark and handle", func() []byte {
 			return in.impersonate(likeness{handle: handle(f.bytes(handleSize)), mark: f.bytes(markSize)}, noon, nil)
 		})
@@ -70,9 +70,9 @@ func TestRevokedUnitOutlivesItsEntry(t *testing.T) {
 	eachProfile(t, func(t *testing.T, f *fleet) {
 		revoked, receiver := f.enrol(), f.enrol()
 		last := revoked.revoke(noon).Last()
-		expectRate(t, "accepted", 0, samples(50), func(i int) bool {
+		expectRate(t, "accepted", 0, f.samples(50), func(i int) bool {
 			tick := f.params.PeriodStart(last+1) + Tick(i)*100
-			return receiver.verify(reuse(revoked.keys(last), tick, f.bytes(nonceSize)), tick) != BadVno
+			return !f.refusedAsAnotherFleets(receiver.verify(reuse(revoked.keys(last), tick, f.bytes(nonceSize)), tick))
 		})
 	})
 }
@@ -84,16 +84,16 @@ func TestRejoinLeavesTheOldCredentialsRevoked(t *testing.T) {
 		v := old.Vehicle
 		v.Generation++
 		rejoined := f.record(v)
-		at := func(i int) Tick { return noon + Tick(i)*ticks(5*day)/Tick(samples(25)) }
-		expectRate(t, "new frames accepted and proven", 1, samples(25), func(i int) bool {
+		at := func(i int) Tick { return noon + Tick(i)*ticks(5*day)/Tick(f.samples(25)) }
+		expectRate(t, "new frames accepted and proven", 1, f.samples(25), func(i int) bool {
 			data := rejoined.seal(nil, at(i))
 			return receiver.accepts(data, at(i)) && rejoined.earns(Proven, data)
 		})
-		expectRate(t, "old credentials not dropped", 0, samples(25), func(i int) bool {
+		expectRate(t, "old credentials not dropped", 0, f.samples(25), func(i int) bool {
 			return receiver.verify(old.seal(nil, at(i)), at(i)) != Blacklisted
 		})
 		in := openUnits(noon, old)
 		before := in.study(old.hear(9, noon))
-		expectRate(t, "new frames linked to the old", 0, samples(25), func(int) bool { return in.recognises(before, rejoined.seal(nil, noon)) })
+		expectRate(t, "new frames linked to the old", 0, f.samples(25), func(int) bool { return in.recognises(before, rejoined.seal(nil, noon)) })
 	})
 }

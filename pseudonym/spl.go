@@ -18,7 +18,6 @@ const (
 	markSize   = 8
 	linkSize   = 8
 	handleSize = linkSize + 4
-	tagSize    = 2
 	vnoSize    = 16
 
 	headerSize     = tickSize + nonceSize
@@ -26,9 +25,9 @@ const (
 	maxResidueSize = maxPrimes * primeSize
 
 	// The last two bytes of a sealed message are profileBase plus the profile,
-	// and versionByte.
+	// and versionBase plus the version.
 	profileBase = 0xA0
-	versionByte = 0xB1
+	versionBase = 0xB0
 )
 
 // A Nonce makes each frame's eno unique. It must be random.
@@ -42,8 +41,10 @@ type Eno [32]byte
 // that the profile lacks are empty.
 type Sealed struct {
 	Payload []byte
-	Tick    Tick
-	Nonce   Nonce
+	// Tick is the field as it was sent. In version 2 only its period is true: see
+	// [Issuer.TickOf] and [Verifier.SealedAt].
+	Tick  Tick
+	Nonce Nonce
 
 	// The pseudonym. Handle is masked.
 	Residue, Mark, Handle, Tags []byte
@@ -62,18 +63,28 @@ func (p Params) fieldSizes() (residue, handle, tags int) {
 		residue = p.modulusSize()
 	}
 	if p.Profile.hasTags() {
-		handle, tags = handleSize, tagCount*tagSize
+		handle, tags = handleSize, p.tags().size()
 	}
 	return residue, handle, tags
 }
 
+func (p Params) appendSuffix(b []byte) []byte {
+	return append(b, profileBase+byte(p.Profile), versionBase+byte(p.Version()))
+}
+
+// putTick overwrites the tick field of a sealed message.
+func putTick(data []byte, payloadSize int, tick Tick) {
+	appendUint(data[:payloadSize], uint64(tick), tickSize)
+}
+
 // Split cuts a sealed message into its fields, and checks nothing but the format.
+// A message of an earlier version is WrongProfile, and one of a later version Unsealed.
 func (p Params) Split(data []byte) (Sealed, Reason) {
-	n := len(data)
+	n, version := len(data), versionBase+byte(p.Version())
 	switch {
-	case n < 2 || data[n-1] != versionByte || !Profile(data[n-2]-profileBase).valid():
+	case n < 2 || data[n-1] <= versionBase || data[n-1] > version || !Profile(data[n-2]-profileBase).valid():
 		return Sealed{}, Unsealed
-	case Profile(data[n-2]-profileBase) != p.Profile:
+	case Profile(data[n-2]-profileBase) != p.Profile || data[n-1] != version:
 		return Sealed{}, WrongProfile
 	case n < p.Overhead() || n > MaxSealed:
 		return Sealed{}, Malformed
@@ -103,6 +114,16 @@ func (t *transcript) start(k *stepKeys, psid uint32) []byte {
 	copy(t[:], k.eno[:])
 	binary.BigEndian.PutUint32(t[len(k.eno):], psid)
 	return t[transcriptPrefix:]
+}
+
+// check takes in a sealed message, with the true tick from s in place of its tick
+// field, and reports whether its vno holds.
+func (t *transcript) check(k *stepKeys, psid uint32, data []byte, s *Sealed) bool {
+	body := t.start(k, psid)
+	copy(body, data)
+	putTick(body, len(s.Payload), s.Tick)
+	vno := t.vno(k, len(data))
+	return equal(vno[:], s.Vno)
 }
 
 func (t *transcript) eno(payloadSize int) Eno {

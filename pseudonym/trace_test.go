@@ -17,8 +17,8 @@ func TestHonestFramesTraceToTheirSender(t *testing.T) {
 		for i := range units {
 			units[i] = f.enrol()
 		}
-		for i := range samples(1000) {
-			sender, tick := units[i%len(units)], midnight+Tick(i-samples(1000)/2)
+		for i := range f.samples(1000) {
+			sender, tick := units[i%len(units)], midnight+Tick(i-f.samples(1000)/2)
 			got := testutil.Must(f.Trace(testPSID, sender.seal(f.bytes(40), tick), f))
 			if got.Verdict != Proven || got.Vehicle != sender.Vehicle || !got.Intact || got.Tick != tick {
 				t.Fatalf("frame %d of vehicle %d: got %+v", i, sender.Number, got)

@@ -16,7 +16,7 @@ import (
 	"github.com/v2vauth/obud/wsmp"
 )
 
-var update = flag.Bool("update", false, "write testdata from the reference implementation")
+var update = flag.Bool("update", false, "write version 2's testdata from the reference implementation")
 
 type hexes []byte
 
@@ -61,7 +61,12 @@ func makeVectors(t *testing.T, authority []byte) vectors {
 	const tick = 20_000_000_123 // 2033-05-18 03:33:32.3 UTC
 	a, d := readAuthority(authority), newDice()
 	n := tick / a.period
-	issue := func(v refVehicle) vectorVehicle { return vectorVehicle{v, a.identity(v), a.credential(v, n)} }
+	issue := func(v refVehicle) vectorVehicle {
+		if a.version == 2 {
+			v.Held = 0
+		}
+		return vectorVehicle{v, a.identity(v), a.credential(v, n)}
+	}
 	x := vectors{
 		Authority: authority, PSID: 0x82, Payload: []byte("hard braking"), Tick: tick, Nonce: d.bytes(8),
 		Sender:   issue(refVehicle{Number: 70001, PID: d.bytes(16), Generation: 2, Class: 1, Held: 0x8103}),
@@ -101,16 +106,24 @@ func makeVectors(t *testing.T, authority []byte) vectors {
 	add("good, at the end of its freshness", x.PSID, good, tick+20, "", "proven")
 	add("the same again", x.PSID, good, tick+20, "replay", "proven")
 	add("the same, a tick later", x.PSID, good, tick+21, "stale", "proven")
-	add("another version", x.PSID, flip(-1, 3), tick, "unsealed", "")
-	add("another profile", x.PSID, cat(good[:len(good)-2], []byte{0xA1 + a.suffix[0]%4, 0xB1}), tick, "profile", "")
+	if a.version == 1 {
+		add("another version", x.PSID, flip(-1, 3), tick, "unsealed", "")
+	} else {
+		add("an earlier version", x.PSID, flip(-1, 3), tick, "profile", "")
+		add("a later version", x.PSID, flip(-1, 1), tick, "unsealed", "")
+		add("nonce altered, which moves the hidden tick", x.PSID, flip(len(x.Payload)+5, 1), tick, "stale", "untraceable")
+		add("heard in a period that is not near", x.PSID, good, tick+2*a.period, "stale", "proven")
+	}
+	add("another profile", x.PSID, cat(good[:len(good)-2], []byte{0xA1 + a.suffix[0]%4, a.suffix[1]}), tick, "profile", "")
 	add("too short for a trailer", x.PSID, good[len(good)-38:], tick, "malformed", "")
-	add("moved to another period", x.PSID, flip(len(x.Payload)+2, 1), tick^1<<16, "no_keys", "untraceable")
+	moved := flip(len(x.Payload)+2, 1)
+	add("moved to another period", x.PSID, moved, num(moved[len(x.Payload):][:5]).Int64(), "no_keys", "untraceable")
 	add("payload altered", x.PSID, flip(0, 1), tick, "vno", "untraceable")
 	add("moved to another PSID", 0x20, good, tick, "vno", "untraceable")
 	add("vno altered", x.PSID, flip(-3, 1), tick, "vno", "proven")
 	add("mark replaced by the sender", x.PSID, another("mark", make([]byte, 8)), tick, "", unproven)
 	if a.hasTags {
-		add("tags replaced by the sender", x.PSID, another("tags", make([]byte, 32)), tick, "tags", "proven")
+		add("tags replaced by the sender", x.PSID, another("tags", make([]byte, a.keys*a.tagBits/8)), tick, "tags", "proven")
 	}
 	if a.hasResidue {
 		verdict := map[bool]string{true: "proven", false: "untraceable"}[a.hasTags]
@@ -150,13 +163,24 @@ func (d *vectorDirectory) found(match bool) []pseudonym.Record {
 }
 
 func TestVectors(t *testing.T) {
+	files := map[string]pseudonym.Params{}
 	for _, profile := range pseudonym.Profiles() {
-		t.Run(profile.String(), func(t *testing.T) {
-			path := filepath.Join("testdata", profile.String()+".json")
+		p := pseudonym.DefaultParams()
+		p.Profile = profile
+		files[profile.String()] = p
+		p.Threshold = pseudonym.DefaultThreshold
+		files["v2-"+profile.String()] = p
+	}
+	// With 352 keys, drawing a set must pass over indices that are too large.
+	wide := files["compact"]
+	wide.Threshold = 11
+	files["v2-compact-11"] = wide
+
+	for name, p := range files {
+		t.Run(name, func(t *testing.T) {
+			path := filepath.Join("testdata", name+".json")
 			encode := func(x vectors) []byte { return append(testutil.Must(json.MarshalIndent(x, "", "  ")), '\n') }
-			if *update {
-				p := pseudonym.DefaultParams()
-				p.Profile = profile
+			if *update && p.Version() > 1 { // version 1's are released
 				authority := testutil.Must(testutil.Must(pseudonym.NewIssuer(p, newDice(1))).MarshalBinary())
 				if err := os.WriteFile(path, encode(makeVectors(t, authority)), 0o644); err != nil {
 					t.Fatal(err)

@@ -9,7 +9,7 @@ type Reason string
 const (
 	Accepted     Reason = ""
 	Unsealed     Reason = "unsealed"  // no trailer
-	WrongProfile Reason = "profile"   // sealed for a fleet with another profile
+	WrongProfile Reason = "profile"   // sealed for a fleet with another profile or an earlier version
 	Malformed    Reason = "malformed" // a trailer that does not fit
 	Stale        Reason = "stale"     // too old, too new, or from before a restart
 	NoKeys       Reason = "no_keys"   // the receiver has no credential for its period
@@ -32,7 +32,19 @@ type Message struct {
 	Tick    Tick
 	Nonce   Nonce
 	Eno     Eno
+	Own     Ownership
 }
+
+// Ownership says whether an accepted message, which the receiver did not send,
+// bears the receiver's own pseudonym.
+type Ownership uint8
+
+// The kinds of ownership.
+const (
+	NotOwn    Ownership = iota
+	OwnHandle           // with a false mark: a forgery that passed the receiver's tags
+	OwnKeys             // its mark, which takes a copy of the receiver's credential
+)
 
 // A Verifier checks sealed messages, and accepts each at most once. It is safe
 // for concurrent use.
@@ -56,34 +68,63 @@ func (v *Verifier) Verify(psid uint32, data []byte, now Tick) (Message, Reason) 
 	if reason != Accepted {
 		return Message{}, reason
 	}
-	if age := now - s.Tick; max(age, -age) > ticks(p.Freshness) {
+	fresh := Span{now - ticks(p.Freshness), now + ticks(p.Freshness)}
+	if !fresh.overlaps(p.possibleTicks(s.Tick)) {
 		return Message{}, Stale
 	}
-	keys, revoked := v.keys(p.PeriodOf(s.Tick))
-	if keys == nil {
-		return Message{}, NoKeys
-	}
-	step := keys.stepKeys(p.StepOf(s.Tick))
+	keys, step, revoked := v.reveal(&s)
 	if step == nil {
 		return Message{}, NoKeys
 	}
+	if !fresh.has(s.Tick) {
+		return Message{}, Stale
+	}
 
 	var t transcript
-	copy(t.start(step, psid), data)
-	if vno := t.vno(step, len(data)); !equal(vno[:], s.Vno) {
+	if !t.check(step, psid, data, &s) {
 		return Message{}, BadVno
 	}
 	m := Message{Tick: s.Tick, Nonce: s.Nonce, Eno: t.eno(len(s.Payload))}
+	var claimed handle
 	if reason = v.seen.check(s.Tick, &m.Eno); reason == Accepted {
-		reason = keys.checkPseudonym(&s, &m.Eno, step, revoked)
+		claimed, reason = keys.checkPseudonym(&s, &m.Eno, step, revoked)
 	}
 	if reason == Accepted {
 		reason = v.seen.add(s.Tick, &m.Eno, false)
 	}
 	if reason == Accepted {
-		m.Payload = s.Payload
+		m.Payload, m.Own = s.Payload, keys.ownership(s.Mark, &m.Eno, &claimed)
 	}
 	return m, reason
+}
+
+// reveal puts the true tick in s, and returns the keys for it. The step's are nil
+// if the receiver has none for that period.
+func (v *Verifier) reveal(s *Sealed) (*Keys, *stepKeys, *Index) {
+	keys, revoked := v.keys(v.params.PeriodOf(s.Tick))
+	if keys == nil {
+		return nil, nil, nil
+	}
+	s.Tick = keys.tickMask.reveal(s.Tick, &s.Nonce)
+	return keys, keys.stepKeys(v.params.StepOf(s.Tick)), revoked
+}
+
+// SealedAt returns the tick at which a message was sealed, however long ago. It is
+// false unless the receiver has that period's keys and vno holds, so it tells a
+// Stale message of this fleet from one that is altered or another fleet's.
+//
+// It checks nothing else, and remembers nothing. It asks the Keyring for any period
+// that a message names, so limit the calls if that is costly.
+func (v *Verifier) SealedAt(psid uint32, data []byte) (Tick, bool) {
+	s, reason := v.params.Split(data)
+	if reason != Accepted {
+		return 0, false
+	}
+	var t transcript
+	if _, step, _ := v.reveal(&s); step == nil || !t.check(step, psid, data, &s) {
+		return 0, false
+	}
+	return s.Tick, true
 }
 
 // Sent records a message that this unit sealed, so that it is dropped as an Echo.
@@ -96,33 +137,47 @@ func (v *Verifier) Spent() []Span { return v.seen.spent() }
 // Refuse makes every message with a tick in the span Stale.
 func (v *Verifier) Refuse(s Span) { v.seen.refuse(s) }
 
-func (k *Keys) checkPseudonym(s *Sealed, eno *Eno, step *stepKeys, revoked *Index) Reason {
+// checkPseudonym also returns the handle, which is zero without tags.
+func (k *Keys) checkPseudonym(s *Sealed, eno *Eno, step *stepKeys, revoked *Index) (h handle, _ Reason) {
 	if k.params.Profile.hasTags() {
-		h := eno.mask(step, handle(s.Handle))
+		h = eno.mask(step, handle(s.Handle))
 		if revoked.hasLink(h.link()) {
-			return Blacklisted
+			return h, Blacklisted
 		}
 		if !k.checkTags(s, eno, &h) {
-			return BadTags
+			return h, BadTags
 		}
 	} else if revoked.hasMark(s.Mark, eno) {
-		return Blacklisted
+		return h, Blacklisted
 	}
 	if k.params.Profile.hasResidue() && !k.checkLegendre(s.Residue, eno) {
-		return BadLegendre
+		return h, BadLegendre
 	}
-	return Accepted
+	return h, Accepted
 }
 
 // checkTags takes as long whichever tags are wrong.
 func (k *Keys) checkTags(s *Sealed, eno *Eno, h *handle) bool {
-	d := s.digest(eno)
-	var wrong uint16
+	tags, d := k.params.tags(), s.digest(eno)
+	var wrong uint32
 	for i, j := range k.held {
-		key := h.senderKey(&k.cred.tagKeys[i])
-		wrong |= d.tag(&key) ^ s.tag(j)
+		wrong |= tags.difference(s.Tags, j, &k.cred.tagKeys[i], h, &d)
 	}
 	return wrong == 0
+}
+
+func (k *Keys) ownership(mark []byte, eno *Eno, h *handle) Ownership {
+	tagged := k.params.Profile.hasTags()
+	if tagged && !equal(h[:], k.cred.handle[:]) {
+		return NotOwn
+	}
+	switch own := eno.mark(&k.markKey); {
+	case equal(own[:], mark):
+		return OwnKeys
+	case tagged:
+		return OwnHandle
+	}
+	return NotOwn
 }
 
 func (k *Keys) checkLegendre(residue []byte, eno *Eno) bool {

@@ -50,11 +50,14 @@ func TestHonestFramesPassAcrossBoundaries(t *testing.T) {
 }
 
 func TestFreshnessIsExact(t *testing.T) {
-	f := newFleet(t, Compact)
-	sender, receiver := f.enrol(), f.enrol()
-	for offset, want := range map[Tick]Reason{-21: Stale, -20: Accepted, 20: Accepted, 21: Stale} {
-		receiver.expect(want, sender.seal(nil, noon+offset), noon)
-	}
+	eachProfile(t, func(t *testing.T, f *fleet) {
+		for _, now := range []Tick{noon, midnight - 21, midnight - 20, midnight, midnight + 19, midnight + 20} {
+			sender, receiver := f.enrol(), f.enrol()
+			for offset, want := range map[Tick]Reason{-21: Stale, -20: Accepted, 20: Accepted, 21: Stale} {
+				receiver.expect(want, sender.seal(nil, now+offset), now)
+			}
+		}
+	})
 }
 
 func TestSamePayloadTwiceArrivesTwiceButSameFrameOnce(t *testing.T) {
@@ -106,9 +109,8 @@ func TestSealRefusesWhatItCannotSeal(t *testing.T) {
 }
 
 func TestNoTrailerFieldRepeatsOrCounts(t *testing.T) {
-	frames := samples(10_000)
 	eachProfile(t, func(t *testing.T, f *fleet) {
-		sender := f.enrol()
+		sender, frames := f.enrol(), f.samples(10_000)
 		fields := map[string][][]byte{}
 		for range frames {
 			s, _ := f.params.Split(sender.seal([]byte("the same payload, in the same tick"), noon))
@@ -206,8 +208,57 @@ func TestVerifyDoesNotAllocate(t *testing.T) {
 	})
 }
 
-func FuzzVerify(f *testing.F) {
-	fleet := newFleet(f, Guarded)
+func TestSealDoesNotAllocate(t *testing.T) {
+	eachProfile(t, func(t *testing.T, f *fleet) {
+		keys, buf := f.enrol().keys(f.params.PeriodOf(noon)), make([]byte, 0, MaxSealed)
+		allocations := testing.AllocsPerRun(10, func() {
+			if _, _, err := keys.Seal(buf, testPSID, nil, noon, Nonce{}); err != nil {
+				t.Fatal(err)
+			}
+		})
+		if allocations != 0 {
+			t.Errorf("%v allocations", allocations)
+		}
+	})
+}
+
+func TestReceiverTakesOnlyItsOwnVersion(t *testing.T) {
+	for _, profile := range Profiles() {
+		one, two := newFleet(t, profile).enrol(), newFleet2(t, profile, DefaultThreshold).enrol()
+		old, current := one.seal(nil, noon), two.seal(nil, noon)
+		one.expect(Unsealed, current, noon)
+		two.expect(WrongProfile, old, noon)
+
+		// With one master key too, a frame cannot be relabelled.
+		old[len(old)-1], current[len(current)-1] = current[len(current)-1], old[len(old)-1]
+		if one.accepts(current, noon) || two.accepts(old, noon) {
+			t.Errorf("%s: accepted a frame with the other version's suffix", profile)
+		}
+	}
+}
+
+func TestFrameUnderTheReceiversOwnPseudonymIsNoticed(t *testing.T) {
+	eachProfile(t, func(t *testing.T, f *fleet) {
+		receiver, other := f.enrol(), f.enrol()
+		check := func(what string, data []byte, want Ownership) {
+			if m, reason := receiver.verifier.Verify(testPSID, data, noon); reason != Accepted || m.Own != want {
+				t.Errorf("%s: got %q and ownership %d, want %d", what, reason, m.Own, want)
+			}
+		}
+		check("a neighbour", other.seal(nil, noon), NotOwn)
+		check("a copy of the unit", receiver.seal(nil, noon), OwnKeys)
+		in, want := openAllTagKeys(f, noon), NotOwn
+		if f.params.Profile.hasTags() {
+			want = OwnHandle
+		}
+		check("a forger", in.impersonate(in.study(receiver.hear(9, noon)), noon, nil), want)
+	})
+}
+
+func FuzzVerify(f *testing.F)         { fuzzVerify(f, newFleet(f, Guarded)) }
+func FuzzVerifyVersion2(f *testing.F) { fuzzVerify(f, newFleet2(f, Guarded, 9)) }
+
+func fuzzVerify(f *testing.F, fleet *fleet) {
 	sender, receiver := fleet.enrol(), fleet.enrol()
 	honest := sender.seal([]byte("seed"), noon)
 	f.Add(honest)
@@ -218,6 +269,10 @@ func FuzzVerify(f *testing.F) {
 		}
 		if finding, err := fleet.Trace(testPSID, data, fleet); err == nil && finding.Intact && !bytes.Equal(data, honest) {
 			t.Fatal("traced a frame that nobody sealed as intact")
+		}
+		_, sealed := receiver.verifier.SealedAt(testPSID, data)
+		if e, _ := fleet.Examine(testPSID, data, fleet); e.Forged() || e.VnoHolds != sealed || sealed != bytes.Equal(data, honest) {
+			t.Fatalf("vno holds for the receiver: %v; for the authority: %+v", sealed, e)
 		}
 	})
 }

@@ -66,7 +66,9 @@ func Open(v *pseudonym.Verifier, wsm []byte, now pseudonym.Tick) (f Frame, reaso
 	case v != nil:
 		f.Message, reason = v.Verify(uint32(f.PSID), f.Data, now)
 	default:
-		if _, reason = pseudonym.DefaultParams().Split(f.Data); reason != pseudonym.Unsealed {
+		newest := pseudonym.DefaultParams() // which knows a trailer of any version
+		newest.Threshold = pseudonym.DefaultThreshold
+		if _, reason = newest.Split(f.Data); reason != pseudonym.Unsealed {
 			reason = pseudonym.NoKeys
 		}
 	}
