@@ -33,7 +33,12 @@ type Message struct {
 	Nonce   Nonce
 	Eno     Eno
 	Own     Ownership
+	Handle  Handle
 }
+
+// A Handle is the same in all of one sender's frames in one period, and zero in a
+// profile without tags. It links frames, so keep it from applications and logs.
+type Handle [handleSize]byte
 
 // Ownership says whether an accepted message, which the receiver did not send,
 // bears the receiver's own pseudonym.
@@ -93,7 +98,7 @@ func (v *Verifier) Verify(psid uint32, data []byte, now Tick) (Message, Reason) 
 		reason = v.seen.add(s.Tick, &m.Eno, false)
 	}
 	if reason == Accepted {
-		m.Payload, m.Own = s.Payload, keys.ownership(s.Mark, &m.Eno, &claimed)
+		m.Payload, m.Handle, m.Own = s.Payload, Handle(claimed), keys.ownership(s.Mark, &m.Eno, &claimed)
 	}
 	return m, reason
 }

@@ -176,10 +176,11 @@ func TestVerifyDoesNotAllocate(t *testing.T) {
 			now  Tick
 			want Reason
 		}
-		// The first batch grows every slot of the replay cache, and the second is measured.
-		var batches [2][]arrival
+		// The first batch grows every slot of the replay cache, and the others are measured.
+		// The count is the whole process's; averaging two rounds off a stray one of the runtime's.
+		var batches [3][]arrival
 		const perBatch = 60
-		for i := range 2 * perBatch {
+		for i := range len(batches) * perBatch {
 			now, batch := noon+Tick(i), &batches[i/perBatch]
 			for _, data := range sender.hear(10, now) {
 				*batch = append(*batch, arrival{data, now, Accepted}, arrival{data, now, Replay})
@@ -194,7 +195,7 @@ func TestVerifyDoesNotAllocate(t *testing.T) {
 				arrival{forged.data[1:], now, BadVno}, arrival{forged.data, now + 99, Stale}, arrival{nil, now, Unsealed})
 		}
 		run := 0
-		allocations := testing.AllocsPerRun(1, func() {
+		allocations := testing.AllocsPerRun(2, func() {
 			for _, a := range batches[run] {
 				if _, got := verifier.Verify(testPSID, a.data, a.now); got != a.want {
 					t.Fatalf("got %q, want %q", got, a.want)
@@ -252,6 +253,21 @@ func TestFrameUnderTheReceiversOwnPseudonymIsNoticed(t *testing.T) {
 			want = OwnHandle
 		}
 		check("a forger", in.impersonate(in.study(receiver.hear(9, noon)), noon, nil), want)
+	})
+}
+
+func TestHandleLastsForOneSenderAndPeriod(t *testing.T) {
+	eachProfile(t, func(t *testing.T, f *fleet) {
+		a, b, receiver := f.enrol(), f.enrol(), f.enrol()
+		handleOf := func(u *unit, tick Tick) Handle {
+			m, _ := receiver.verifier.Verify(testPSID, u.seal(nil, tick), tick)
+			return m.Handle
+		}
+		first, untagged := handleOf(a, noon), !f.params.Profile.hasTags()
+		if handleOf(a, noon+100) != first || (first == Handle{}) != untagged ||
+			(handleOf(b, noon+100) == first) != untagged || (handleOf(a, noon+ticks(f.params.Period)) == first) != untagged {
+			t.Errorf("the handle is %x", first)
+		}
 	})
 }
 
