@@ -48,6 +48,7 @@ type Status struct {
 	Radio       RadioStatus       `json:"radio"`
 	Clusters    []Membership      `json:"clusters,omitempty"`
 	Traffic
+	LogLost uint64 `json:"log_lost"` // lines that the log could not take
 
 	ImmediateForward *ImmediateForwardStatus `json:"immediate_forward,omitempty"` // nil unless configured
 }
@@ -107,7 +108,8 @@ type RadioStatus struct {
 }
 
 // ImmediateForwardStatus counts the datagrams of applications that use UDP in
-// place of this API. Each one received is sent, refused, malformed or forbidden.
+// place of this API. Each one that comes is sent, refused, malformed, forbidden or
+// an overrun.
 type ImmediateForwardStatus struct {
 	Sent        uint64 `json:"sent"`
 	Refused     uint64 `json:"refused"`     // well formed, but the daemon could not send it
@@ -115,6 +117,7 @@ type ImmediateForwardStatus struct {
 	Forbidden   uint64 `json:"forbidden"`   // from an address that is not allowed
 	Delivered   uint64 `json:"delivered"`   // payloads written, once for each destination
 	Undelivered uint64 `json:"undelivered"` // not written, or sent back by the destination
+	Overruns    uint64 `json:"overruns"`    // datagrams that came faster than the daemon read them
 }
 
 // Status asks the daemon how it is.

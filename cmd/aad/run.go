@@ -6,6 +6,7 @@ import (
 
 	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/cli"
+	"github.com/v2vauth/obud/internal/cli/logqueue"
 )
 
 func runCommand() *cobra.Command {
@@ -26,7 +27,10 @@ func runCommand() *cobra.Command {
 			return err
 		}
 		defer s.Close()
+		queue := logqueue.Of(cmd.ErrOrStderr())
+		queue.ReportTo(log)
+		s.Server.CountLostLogLines(queue.Lost)
 		return s.Run(cmd.Context(), *listen, *metrics, reload)
 	}
-	return cmd
+	return cli.Daemon(cmd)
 }

@@ -22,7 +22,7 @@ func runCommand() *cobra.Command {
 		}
 		return service.Run(cmd.Context(), cmp.Or(*path, config.DefaultPath), cmd.ErrOrStderr(), reload)
 	}
-	return cmd
+	return cli.Daemon(cmd)
 }
 
 func checkCommand() *cobra.Command {

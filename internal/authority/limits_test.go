@@ -126,7 +126,7 @@ func TestOversizeHandshakeAndBody(t *testing.T) {
 func (s *site) scrape(path string) (int, string) {
 	l := memnet.Listen()
 	defer l.Close()
-	go s.Server.ServeMetrics(l) //nolint:errcheck // it ends when l closes
+	go s.Server.ServeMetrics(l, func() error { return nil }) //nolint:errcheck // it ends when l closes
 	client := http.Client{Transport: &http.Transport{DialContext: l.Dial, DisableKeepAlives: true}}
 	resp, err := client.Get("http://aa" + path)
 	wantErr(s.tb, err, nil)

@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net"
 	"os"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/cli/port"
 )
 
 // Run serves until ctx ends or a listener fails, on the configured addresses unless
@@ -20,25 +20,24 @@ func (s *Service) Run(ctx context.Context, listen, metricsListen string, reload 
 	config := s.Config()
 	config.Listen, config.MetricsListen = cmp.Or(listen, config.Listen), cmp.Or(metricsListen, config.MetricsListen)
 	s.log.SetLevel(config.LogLevel)
-	failed := make(chan error, 2)
-	start := func(what, setting, address string, serve func(net.Listener) error) error {
-		l, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
-		if err != nil {
-			return fmt.Errorf("%w; check that no other aad is running, or change %s in %s", err, setting, configFile)
-		}
-		s.log.Info("serving "+what, "address", l.Addr().String())
-		go func() { failed <- serve(l) }()
-		return nil
-	}
 	s.log.Info("authority open", "dir", s.dir, "key", store.Fingerprint(s.PublicKey()), "profile", s.params.Profile.String())
-	if config.MetricsListen != "" {
-		if err := start("metrics", "metrics_listen", config.MetricsListen, s.Server.ServeMetrics); err != nil {
-			return err
-		}
-	}
-	if err := start("vehicles", "listen", config.Listen, s.Server.Serve); err != nil {
+	vehicles, err := openPort("listen", config.Listen)
+	if err != nil {
 		return err
 	}
+	defer vehicles.Close()
+	failed := make(chan error, 2)
+	if config.MetricsListen != "" {
+		metrics, err := openPort("metrics_listen", config.MetricsListen)
+		if err != nil {
+			return err
+		}
+		defer metrics.Close()
+		metrics.Announce(s.log, "serving metrics")
+		go func() { failed <- s.Server.ServeMetrics(metrics, vehicles.Problem) }()
+	}
+	vehicles.Announce(s.log, "serving vehicles")
+	go func() { failed <- s.Server.Serve(vehicles) }()
 
 	var feed <-chan time.Time
 	if interval, _ := daemon.SdWatchdogEnabled(false); interval > 0 {
@@ -69,6 +68,14 @@ func (s *Service) Run(ctx context.Context, listen, metricsListen string, reload 
 			s.notify(daemon.SdNotifyReady)
 		}
 	}
+}
+
+func openPort(setting, address string) (port.Listener, error) {
+	l, err := port.Listen(address)
+	if err != nil {
+		err = fmt.Errorf("%w; check that no other aad is running, or change %s in %s", err, setting, configFile)
+	}
+	return l, err
 }
 
 func (s *Service) notify(state string) {

@@ -24,19 +24,18 @@ func Main(root *cobra.Command) int {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
+	if isDaemon(root) {
+		return runDaemon(ctx, root)
+	}
+	return run(ctx, root)
+}
+
+func run(ctx context.Context, root *cobra.Command) int {
 	if err := root.ExecuteContext(ctx); err != nil {
 		fmt.Fprintf(root.ErrOrStderr(), "%s: %v\n", root.Name(), err)
 		return 1
 	}
 	return 0
-}
-
-// Reloads catches SIGHUP for the rest of the process's life, so that it kills
-// neither a daemon's start nor its stop.
-func Reloads() <-chan os.Signal {
-	reload := make(chan os.Signal, 1)
-	signal.Notify(reload, syscall.SIGHUP)
-	return reload
 }
 
 // Args accepts from least to most arguments, and otherwise shows the usage line.

@@ -1,6 +1,7 @@
 package metrics
 
 import (
+	"slices"
 	"strings"
 	"time"
 
@@ -25,6 +26,13 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	}
 	out.gauge("stuck", "1 while the watchdog finds a path stuck.", one(c.stuck()))
 	out.gauge("warnings", "Warnings that obud status shows.", float64(len(s.Warnings)))
+	for _, kind := range slices.Compact(slices.Sorted(slices.Values(s.WarningKinds))) {
+		out.gauge("warning", "1 for each kind of warning that stands.", 1, "kind", kind)
+	}
+	out.gauge("contested", "1 while messages are marked as contested.", one(s.Contested))
+	out.count("log_lost", "Lines that the log could not take.", s.LogLost)
+	out.gauge("protocol_version", "The fleet's protocol, or 0 before enrolment.", float64(s.Protocol))
+	out.gauge("period", "The current period, or 0 without a usable time.", float64(s.Period))
 	out.gauge("generation", "The vehicle's generation, which each rejoin raises.", float64(s.Generation))
 	out.gauge("max_payload_bytes", "The largest payload that can be sent.", float64(s.MaxPayload))
 
@@ -116,7 +124,7 @@ func (out scrape) clusters(all []client.Membership) {
 }
 
 func (out scrape) immediateForward(f client.ImmediateForwardStatus) {
-	for result, n := range map[string]uint64{"sent": f.Sent, "refused": f.Refused, "malformed": f.Malformed, "forbidden": f.Forbidden} {
+	for result, n := range map[string]uint64{"sent": f.Sent, "refused": f.Refused, "malformed": f.Malformed, "forbidden": f.Forbidden, "overrun": f.Overruns} {
 		out.count("immediate_forward_datagrams", "Datagrams from applications.", n, "result", result)
 	}
 	out.count("immediate_forward_delivered", "Payloads written to applications.", f.Delivered)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/clock"
+	"github.com/v2vauth/obud/internal/cli/logqueue"
 	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/internal/daemon/api"
 	"github.com/v2vauth/obud/internal/daemon/config"
@@ -26,9 +27,10 @@ import (
 
 // A process is a daemon with all that surrounds it.
 type process struct {
-	path    string
-	started config.Config // as it was at the start
-	log     hclog.Logger
+	path     string
+	started  config.Config // as it was at the start
+	log      hclog.Logger
+	logQueue *logqueue.Queue // nil if the log is written directly
 
 	daemon  *daemon.Daemon
 	bridge  *forwarddoor.Bridge
@@ -44,7 +46,8 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 	if err != nil {
 		return err
 	}
-	log := cfg.Logger(logTo)
+	log, logQueue := cfg.Logger(logTo), logqueue.Of(logTo)
+	logQueue.ReportTo(log)
 
 	// The keystore's lock comes first, so that a second daemon disturbs nothing.
 	store, err := keystore.Open(cfg.Keystore)
@@ -75,7 +78,7 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 		return err
 	}
 	p := &process{
-		path: path, started: cfg, log: log, daemon: daemon,
+		path: path, started: cfg, log: log, logQueue: logQueue, daemon: daemon,
 		bridge: forwarddoor.New(daemon, log.Named("immediate_forward")), sources: sources{clock: clk, log: log.Named("clock")},
 	}
 	if err := p.bridge.Configure(cfg.ImmediateForward); err != nil {
@@ -138,7 +141,7 @@ func (p *process) serve(ctx context.Context, socket, metricsPort net.Listener, r
 // status is the daemon's, with what only the process knows.
 func (p *process) status() client.Status {
 	status := p.daemon.Status()
-	status.ImmediateForward = p.bridge.Status()
+	status.ImmediateForward, status.LogLost = p.bridge.Status(), p.logQueue.Lost()
 	if warning := p.unapplied.Load(); warning != nil {
 		status.Warnings = append(status.Warnings, *warning)
 	}

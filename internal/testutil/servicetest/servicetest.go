@@ -53,7 +53,7 @@ func NewFleet(t *testing.T) *Fleet {
 	f.Service, err = authority.Open(t.Context(), dir, authority.Options{})
 	testutil.OK(t, err)
 	var serving sync.WaitGroup
-	serving.Go(func() { _ = f.Serve(l) }) // its units would notice
+	serving.Go(func() { _ = f.Server.Serve(l) }) // its units would notice
 	t.Cleanup(func() { f.Close(); serving.Wait() })
 	return f
 }
