@@ -10,6 +10,7 @@ import (
 // An entryList is the blacklist in memory. The keyring indexes it and the relay airs it.
 type entryList struct {
 	grown bell
+	byID  sync.Map // of pseudonym.EntryID to *pseudonym.Entry
 
 	mu      sync.Mutex
 	set     *pseudonym.Blacklist
@@ -27,6 +28,7 @@ func (l *entryList) add(entries []*pseudonym.Entry) (added []*pseudonym.Entry, f
 	for _, e := range entries {
 		if isNew, err := l.set.Add(e); isNew {
 			added, l.ordered = append(added, e), append(l.ordered, e)
+			l.byID.Store(e.ID(), e)
 			l.grown.ring()
 		} else if err != nil {
 			full = err
@@ -38,7 +40,12 @@ func (l *entryList) add(entries []*pseudonym.Entry) (added []*pseudonym.Entry, f
 func (l *entryList) expire(before pseudonym.Period) (expired int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.ordered = slices.DeleteFunc(slices.Clone(l.ordered), func(e *pseudonym.Entry) bool { return e.Last() < before })
+	l.ordered = slices.DeleteFunc(slices.Clone(l.ordered), func(e *pseudonym.Entry) bool {
+		if e.Last() < before {
+			l.byID.Delete(e.ID())
+		}
+		return e.Last() < before
+	})
 	return l.set.Expire(before)
 }
 
@@ -49,10 +56,13 @@ func (l *entryList) all() []*pseudonym.Entry {
 	return l.ordered
 }
 
-func (l *entryList) has(id pseudonym.EntryID) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.set.Has(id)
+// encoding returns the held entry with an id, signature included, or nil. It takes no
+// lock, so the receive path can call it while an index is being built.
+func (l *entryList) encoding(id pseudonym.EntryID) (encoded []byte) {
+	if e, ok := l.byID.Load(id); ok {
+		encoded, _ = e.(*pseudonym.Entry).MarshalBinary()
+	}
+	return encoded
 }
 
 func (l *entryList) index(n pseudonym.Period) *pseudonym.Index {

@@ -1,15 +1,13 @@
 package daemon
 
 import (
-	"bytes"
 	"context"
 	"crypto/ed25519"
+	"maps"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"golang.org/x/time/rate"
 
 	"github.com/v2vauth/obud/internal/frame"
 	"github.com/v2vauth/obud/internal/uplink"
@@ -24,9 +22,6 @@ const (
 	relayPatience = 30 * time.Second
 	// newestEntries get every other airing, however long the list is.
 	newestEntries = 16
-
-	relayQueue           = 64  // heard entries that wait for their check
-	relayChecksPerSecond = 100 // signatures
 )
 
 // A relay decides which blacklist entry to broadcast, and when. Vehicles in range
@@ -44,16 +39,22 @@ type relay struct {
 	learn     func([]*pseudonym.Entry, *uplink.Cursor) (added int, fitted bool)
 	report    func(*frame.Frame, pseudonym.Reason)
 	wake      bell
-	heard     chan heardEntry
+	inbox     relayInbox
 
 	mu       sync.Mutex
 	aired    map[pseudonym.EntryID]time.Duration
+	swept    time.Duration
 	free     time.Duration // when the budget has paid for all that was aired
 	lastSent time.Duration
 	turn     bool // whether the newest entries have the next airing
 }
 
 type relayCounts struct{ relayed, learned, rejected atomic.Uint64 }
+
+func (r *relay) init() {
+	r.aired = map[pseudonym.EntryID]time.Duration{}
+	r.inbox.init()
+}
 
 func (r *relay) run(ctx context.Context) { together(ctx, r.broadcast, r.checkHeard) }
 
@@ -74,10 +75,9 @@ func (r *relay) spend(cost, now time.Duration, own bool) {
 func (r *relay) rest(e *pseudonym.Entry, now time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	for id, at := range r.aired {
-		if now-at >= relayGap {
-			delete(r.aired, id)
-		}
+	if now-r.swept >= relayGap {
+		maps.DeleteFunc(r.aired, func(_ pseudonym.EntryID, at time.Duration) bool { return now-at >= relayGap })
+		r.swept = now
 	}
 	r.aired[e.ID()] = now
 }
@@ -142,54 +142,5 @@ func (r *relay) broadcast(ctx context.Context) {
 		}
 		r.spend(r.cost(encoded), r.clock.Boot(), true)
 		r.rest(e, r.clock.Boot())
-	}
-}
-
-// A heardEntry is an unchecked entry, with a copy of the frame that brought it.
-type heardEntry struct {
-	*pseudonym.Entry
-	frame frame.Frame
-}
-
-// hear runs on the receive path, so it leaves the signature to checkHeard.
-func (r *relay) hear(f *frame.Frame, body []byte) {
-	e, err := r.params.ParseEntry(body)
-	if err != nil {
-		r.counts.rejected.Add(1) // and not reported, since it may be of a later version
-		return
-	}
-	select {
-	case r.heard <- heardEntry{e, frame.Frame{PSID: f.PSID, Data: bytes.Clone(f.Data), Message: pseudonym.Message{Eno: f.Eno}}}:
-	default: // it will be aired again
-	}
-}
-
-func (r *relay) checkHeard(ctx context.Context) {
-	checks := rate.NewLimiter(relayChecksPerSecond, relayChecksPerSecond)
-	for checks.Wait(ctx) == nil {
-		select {
-		case <-ctx.Done():
-		case heard := <-r.heard:
-			e := heard.Entry
-			// Most airings are of entries that are held. Those are not learned again,
-			// so their signatures need no check.
-			held := r.list.has(e.ID())
-			if !held && !e.SignedBy(r.authority) {
-				r.counts.rejected.Add(1)
-				r.report(&heard.frame, "false entry")
-				continue
-			}
-			if first, _, ok := r.clock.vouchedPeriods(); ok && e.Last() < first {
-				continue
-			}
-			encoded, _ := e.MarshalBinary()
-			r.spend(r.cost(encoded), r.clock.Boot(), false)
-			// A new entry may be aired again at once, for vehicles beyond the sender's range.
-			if held {
-				r.rest(e, r.clock.Boot())
-			} else if added, _ := r.learn([]*pseudonym.Entry{e}, nil); added > 0 {
-				r.counts.learned.Add(1)
-			}
-		}
 	}
 }
