@@ -43,7 +43,7 @@ func (d *Daemon) control(s *session, f *frame.Frame, wsm []byte, r radio.Recepti
 			s.relay.hear(f, body)
 		case clusterKind:
 			if m, ok := s.clusters.hear(f, body); ok {
-				d.deliver(f, m, wsm, r)
+				d.deliver(s, f, m, wsm, r)
 				return
 			}
 		}

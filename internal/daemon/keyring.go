@@ -19,11 +19,12 @@ import (
 // A keyring holds the few periods around now ready for use, each with its
 // blacklist index. The rest stay on disk. Frames read it without a lock.
 type keyring struct {
-	unit   *keystore.Unit
-	params pseudonym.Params
-	list   *entryList
-	lost   func(error) // told of each unreadable credential
-	ready  atomic.Pointer[[]readyPeriod]
+	unit     *keystore.Unit
+	params   pseudonym.Params
+	list     *entryList
+	lost     func(error) // told of each unreadable credential
+	ready    atomic.Pointer[[]readyPeriod]
+	examiner func() *pseudonym.Verifier // for sealedAt; made at the first call
 
 	mu sync.Mutex
 	// held is every period that the unit has. A value is nil unless the disk
@@ -45,6 +46,7 @@ const putBatch = 48
 func newKeyring(unit *keystore.Unit, list *entryList, lost func(error)) (*keyring, error) {
 	k := &keyring{unit: unit, params: unit.Identity.Params(), list: list, lost: lost, held: map[pseudonym.Period]*pseudonym.Credential{}}
 	k.ready.Store(new([]readyPeriod))
+	k.examiner = sync.OnceValue(func() *pseudonym.Verifier { return pseudonym.NewVerifier(k.params, k.unindexed) })
 	periods, err := unit.Periods()
 	for _, n := range periods {
 		k.held[n] = nil
@@ -221,6 +223,27 @@ func (k *keyring) gap(first, last pseudonym.Period) (start pseudonym.Period, len
 		length++
 	}
 	return start, length
+}
+
+func (k *keyring) holds(n pseudonym.Period) bool {
+	_, length := k.gap(n, n)
+	return length == 0
+}
+
+// sealedAt is Verifier.SealedAt for a frame of any period that the unit holds. It
+// does not make that period ready, which would cost a blacklist index.
+func (k *keyring) sealedAt(psid uint32, data []byte) (pseudonym.Tick, bool) {
+	return k.examiner().SealedAt(psid, data)
+}
+
+func (k *keyring) unindexed(n pseudonym.Period) (*pseudonym.Keys, *pseudonym.Index) {
+	keys, _ := k.find(n)
+	if keys == nil && k.holds(n) {
+		if c, err := k.unit.Credential(n); err == nil {
+			keys, _ = pseudonym.NewKeys(c)
+		}
+	}
+	return keys, nil
 }
 
 func (k *keyring) count() int {

@@ -28,6 +28,10 @@ func (d *Daemon) receive(wsm []byte, r radio.Reception) {
 	d.counts.received.Add(1)
 	s := d.session.Load()
 	f, reason := d.open(s, wsm)
+	if reason == pseudonym.Accepted && f.Own != pseudonym.NotOwn {
+		s.forgeries.heardOwn(f.Own)
+		s.reports.automatically(&f, "own_handle")
+	}
 	switch {
 	case reason != pseudonym.Accepted:
 		d.counts.dropped[reason].Add(1)
@@ -35,7 +39,7 @@ func (d *Daemon) receive(wsm []byte, r radio.Reception) {
 	case f.PSID == ControlPSID:
 		d.control(s, &f, wsm, r)
 	default:
-		d.deliver(&f, client.Message{PSID: uint32(f.PSID), Payload: f.Payload}, wsm, r)
+		d.deliver(s, &f, client.Message{PSID: uint32(f.PSID), Payload: f.Payload}, wsm, r)
 	}
 }
 
@@ -57,7 +61,12 @@ func (d *Daemon) open(s *session, wsm []byte) (frame.Frame, pseudonym.Reason) {
 
 func (d *Daemon) dropped(s *session, f *frame.Frame, reason pseudonym.Reason, wsm []byte, r radio.Reception) {
 	switch reason {
-	case pseudonym.Replay, pseudonym.BadTags, pseudonym.BadLegendre:
+	case pseudonym.Stale:
+		s.diagnosis.sampleStale(f)
+	case pseudonym.BadTags, pseudonym.BadLegendre:
+		s.forgeries.failed()
+		s.reports.automatically(f, reason)
+	case pseudonym.Replay:
 		s.reports.automatically(f, reason)
 	case pseudonym.Unsealed, frame.Signed:
 		if f.Data != nil || reason == pseudonym.Unsealed {
@@ -67,10 +76,10 @@ func (d *Daemon) dropped(s *session, f *frame.Frame, reason pseudonym.Reason, ws
 }
 
 // deliver hands applications the message m that a verified frame carried.
-func (d *Daemon) deliver(f *frame.Frame, m client.Message, wsm []byte, r radio.Reception) {
+func (d *Daemon) deliver(s *session, f *frame.Frame, m client.Message, wsm []byte, r radio.Reception) {
 	id := messageIDOf(&f.Eno)
 	d.recent.remember(id, f.PSID, f.Data)
-	m.ID, m.Verified = id.String(), true
+	m.ID, m.Verified, m.Contested = id.String(), true, s.forgeries.contested()
 	d.offer(client.Event{Time: f.Tick.Time(), Message: m}, wsm, r)
 	d.counts.delivered.Add(1)
 }

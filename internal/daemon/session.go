@@ -37,6 +37,8 @@ type session struct {
 	relay     *relay
 	reports   *reports
 	clusters  *clusters
+	forgeries *forgeryWatch
+	diagnosis *diagnosis
 
 	keeperPulse pulse
 	cancel      context.CancelFunc
@@ -71,9 +73,13 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 		enabled: func() bool { return d.settings.Load().AutoReport }, wake: authority.newBell()}
 	s.relay = &relay{list: list, params: params, authority: unit.Identity.Authority(), clock: now, revoked: revoked, counts: &d.counts.relay,
 		budget: func() int { return d.settings.Load().RelayBudget }, send: s.sender.sendControl, learn: s.blacklist.learn,
-		report: s.reports.automatically, wake: list.grown, heard: make(chan heardEntry, relayQueue), aired: map[pseudonym.EntryID]time.Duration{}}
+		report: s.reports.automatically, wake: list.grown}
+	s.relay.init()
 	s.clusters = &clusters{unit: unit, params: params, keys: keys, clock: now, uplink: authority, sender: s.sender, events: &d.listeners,
 		warnings: warn, log: d.log, wake: authority.newBell()}
+	s.forgeries = &forgeryWatch{boot: d.clock.Boot, warnings: warn, wake: newBell()}
+	s.diagnosis = &diagnosis{params: params, clock: now, warnings: warn, totals: d.totals, advise: d.advise,
+		sealedAt: keys.sealedAt, holds: keys.holds, stale: make(chan staleFrame, staleSamples)}
 
 	keys.setClockFloor(d.clock)
 	revoked.load()
@@ -87,7 +93,8 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 func (s *session) start(ctx context.Context) {
 	ctx, s.cancel = context.WithCancel(ctx)
 	s.loops.Go(func() {
-		together(ctx, s.keepKeys, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run)
+		together(ctx, s.keepKeys, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
+			s.forgeries.run, s.diagnosis.run)
 	})
 }
 

@@ -117,7 +117,7 @@ func appendBacklog(lines []byte, first *client.Event, l *daemon.Listener) []byte
 // appendEvent appends an event's JSON and a newline. It writes the common event
 // by hand, which is several times as fast and leaves no garbage.
 func appendEvent(b []byte, e *client.Event) []byte {
-	if e.Type != client.MessageEvent || !e.Verified || e.Cluster != "" {
+	if e.Type != client.MessageEvent || !e.Verified || e.Contested || e.Cluster != "" {
 		line, _ := e.MarshalJSON() // its time is a tick, which is always in range
 		return append(append(b, line...), '\n')
 	}
