@@ -3,20 +3,12 @@ package main
 import (
 	"fmt"
 	"strings"
+	"time"
 
+	"github.com/v2vauth/obud/internal/airtime"
 	"github.com/v2vauth/obud/internal/tool/bench"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/wsmp"
-)
-
-// The 802.11p channel at 6 Mb/s. Times are in microseconds.
-const (
-	preamble      = 40
-	symbol        = 8
-	bitsPerSymbol = 48
-	serviceBits   = 16 + 6
-	shortestGap   = 32 + 2*13  // SIFS and two slots
-	linkBytes     = 26 + 2 + 4 // QoS header, EtherType and FCS
 )
 
 // The bytes that IEEE 1609.2 adds to a payload in real signed BSMs.
@@ -55,9 +47,8 @@ func formats(payload int) []format {
 func (f format) onAir(payload int) (bytes, microseconds, senders int) {
 	m := wsmp.Message{PSID: 0x20, Data: make([]byte, payload+f.added)}
 	wsm, _ := m.AppendBinary(nil)
-	bytes = linkBytes + len(wsm)
-	microseconds = preamble + symbol*((serviceBits+8*bytes+bitsPerSymbol-1)/bitsPerSymbol)
-	return bytes, microseconds, 100_000 / (microseconds + shortestGap)
+	t := airtime.Of(len(wsm), airtime.DefaultRate)
+	return airtime.LinkBytes + len(wsm), int(t.Microseconds()), int(100 * time.Millisecond / (t + airtime.ShortestGap))
 }
 
 func air() error { return replace("air", airTable()) }
@@ -67,12 +58,12 @@ func airTable() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "| %d-byte payload | Bytes added | Frame, bytes | Airtime, µs | Neighbours | Neighbours, %d-byte payload |\n|---|--:|--:|--:|--:|--:|\n", bench.PayloadSize, small)
 	for i, f := range formats(bench.PayloadSize) {
-		bytes, airtime, senders := f.onAir(bench.PayloadSize)
+		bytes, microseconds, senders := f.onAir(bench.PayloadSize)
 		_, _, smallSenders := formats(small)[i].onAir(small)
 		if f.ours {
 			f.name = "`" + f.name + "`"
 		}
-		fmt.Fprintf(&b, "| %s | %d | %d | %d | %d | %d |\n", f.name, f.added, bytes, airtime, senders, smallSenders)
+		fmt.Fprintf(&b, "| %s | %d | %d | %d | %d | %d |\n", f.name, f.added, bytes, microseconds, senders, smallSenders)
 	}
 	return b.String()
 }

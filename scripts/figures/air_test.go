@@ -6,13 +6,14 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/v2vauth/obud/internal/airtime"
 	"github.com/v2vauth/obud/internal/testutil"
 )
 
 func TestAirtime(t *testing.T) {
 	// 200 and 400 bytes need 34 and 68 symbols.
 	for size, want := range map[int]int{200: 312, 400: 584} {
-		const headers = linkBytes + 5
+		const headers = airtime.LinkBytes + 5
 		if bytes, got, _ := (format{}).onAir(size - headers); bytes != size || got != want {
 			t.Errorf("%d bytes take %d µs, want %d bytes and %d µs", bytes, got, size, want)
 		}
