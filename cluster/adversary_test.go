@@ -136,6 +136,42 @@ func TestLeaverReadsNothingNew(t *testing.T) {
 	}
 }
 
+// A former member recognises any frame under its old deal, and can make every kind.
+func TestLeaverDrawsAnswersOnlyForAMinute(t *testing.T) {
+	for _, dissolve := range []bool{false, true} {
+		w := newWorld(t, 3, testCharter(3, 100, 10*time.Second), 4)
+		w.run(time.Second)
+		rest, leaver := w.nodes[:3], w.nodes[3]
+		leaver.away = true
+		from := w.redeal(rest...)
+		if dissolve {
+			for _, n := range rest {
+				testutil.Must(n.Notify(testDealer().Dissolve(w.charter.ID, w.deal.notice.from)))
+			}
+		}
+		answersAt := func(since time.Duration) (answers int) {
+			w.runTo(from.Add(since))
+			heard := len(w.air)
+			for k := range kinds {
+				stamp := w.stamp(leaver)
+				base, _ := leaver.deals[0].admissionKey(stamp.Tick)
+				w.transmit(airFrame{from: &node{}, stamp: stamp, body: sealBody(k, base, key{}, stamp, w.deal.notice.padded())})
+				w.run(time.Second)
+			}
+			for _, f := range w.air[heard:] {
+				base, _ := leaver.deals[0].admissionKey(f.stamp.Tick)
+				if _, recognised := selectKind(base, f.stamp, f.body); recognised && slices.Contains(rest, f.from) {
+					answers++
+				}
+			}
+			return answers
+		}
+		if soon, late, later := answersAt(50*time.Second), answersAt(time.Minute), answersAt(12*time.Minute); soon == 0 || late+later > 0 {
+			t.Errorf("dissolved %v: %d answers within the minute, %d after it and %d after twelve", dissolve, soon, late, later)
+		}
+	}
+}
+
 // A share gives a point at every step, past ones too, so w late joiners together
 // have all the past tokens; and one alone has the token of the step that it joined in.
 func TestLateJoinersReadNothingOld(t *testing.T) {

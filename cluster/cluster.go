@@ -84,7 +84,7 @@ func tickStart(tick uint64) time.Time {
 	return time.UnixMilli(int64(tick) * tickLength.Milliseconds())
 }
 
-// Stamp is the tick and nonce in the trailer of the frame that carries a body.
+// Stamp is the true tick, and the nonce, of the frame that carries a body.
 // A body opens only under the stamp that it was made for, so it cannot be
 // sealed again as a new frame. The nonce must be random for each body.
 type Stamp struct {

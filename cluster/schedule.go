@@ -18,6 +18,9 @@ const (
 	maxAskAhead   = 2 * time.Second
 	// A notice is on the air every one to two relayIntervals until it takes effect.
 	relayInterval = 500 * time.Millisecond
+	// After that it answers frames under the old deal, for this long. A former member
+	// can read those answers, so without a limit it could always find the cluster.
+	lateNotices = time.Minute
 )
 
 // Poll returns the body of a token-protocol frame that is due, to be sealed with
@@ -120,9 +123,9 @@ func (m *Member) plan(h *holding) {
 	}
 }
 
-// relaySoon answers a frame under a deal that is over with the notice that ended it.
+// relaySoon answers a frame under a deal that is just over with the notice that ended it.
 func (m *Member) relaySoon(h *holding) {
-	if h.relayAt.IsZero() {
+	if h.relayAt.IsZero() && m.now.Before(m.charter.startOf(h.until.from).Add(lateNotices)) {
 		h.relayAt = m.soon(h.lastRelay.Add(relayInterval))
 	}
 }
