@@ -89,17 +89,14 @@ func inspectTable(out io.Writer) func(inspect.Line) error {
 	const row = "%7v  %-23s  %-17s  %4v  %-10v  %6v  %-9s  %s"
 	header := fmt.Sprintf(row+"\n", "FRAME", "TIME (UTC)", "SOURCE", "DBM", "PSID", "LENGTH", "ENVELOPE", "NOTE")
 	return func(l inspect.Line) error {
-		when, rssi, note := "-", "-", l.Error
+		when, rssi := "-", "-"
 		if !l.Time.IsZero() {
 			when = l.Time.Format("2006-01-02 15:04:05.000")
 		}
 		if l.RSSI != nil {
 			rssi = fmt.Sprint(*l.RSSI)
 		}
-		if l.Verified != nil {
-			note = inspect.Verdict(l)
-		}
-		line := fmt.Sprintf(row, l.Frame, when, cmp.Or(l.Source, "-"), rssi, l.PSID, l.Length, l.Envelope, note)
+		line := fmt.Sprintf(row, l.Frame, when, cmp.Or(l.Source, "-"), rssi, l.PSID, l.Length, l.Envelope, inspect.Verdict(l))
 		_, err := fmt.Fprintln(out, header+strings.TrimRight(line, " "))
 		header = ""
 		return err

@@ -74,6 +74,6 @@ func TestInspectVerifiesWithARunningDaemonsKeysAndBlacklist(t *testing.T) {
 		}
 		check(air.Bytes(), []string{"-", "--config", conf}, "unsecured  verified\n", "idnt: from a revoked vehicle\n", "WSMs: 2, verified: 1, idnt: 1\n")
 		check(air.Bytes(), []string{"-", "--config", conf, "--json"}, `"verified":true,"age_ms"`, `"verified":false,"reason":"idnt"`)
-		check(air.Bytes()[:air.Len()-1], []string{"-"}, "unsecured\nwarning: the capture is cut off", "WSMs: 1\n")
+		check(air.Bytes()[:air.Len()-1], []string{"-"}, "unsecured  sealed: guarded, protocol 1\nwarning: the capture is cut off", "WSMs: 1\n")
 	})
 }

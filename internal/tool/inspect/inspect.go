@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/format/capture"
-	"github.com/v2vauth/obud/internal/frame"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/wsmp"
 )
@@ -30,16 +29,23 @@ type Line struct {
 	Content  string    `json:"content_hex,omitempty"` // what the envelope holds in plain
 	Error    string    `json:"error,omitempty"`       // in the envelope
 
+	// What the trailer claims, if there is one.
+	Protocol int    `json:"protocol,omitempty"`
+	Profile  string `json:"profile,omitempty"`
+
 	// These are set only when verifying.
 	Verified *bool            `json:"verified,omitempty"`
 	Reason   pseudonym.Reason `json:"reason,omitempty"`
-	AgeMS    *int64           `json:"age_ms,omitempty"` // the capture's time less the trailer's
+	AgeMS    *int64           `json:"age_ms,omitempty"`   // the capture's time less the trailer's
+	OfFleet  *bool            `json:"of_fleet,omitempty"` // whether a stale frame's vno holds, if the unit has its period's keys
 }
 
 // A Summary counts what a capture held.
 type Summary struct {
 	Packets, WSMs, Undecodable, Verified int
 	Failed                               map[pseudonym.Reason]int
+
+	foreignStale int // stale frames whose vno does not hold
 }
 
 // An Inspector reads one capture.
@@ -52,9 +58,9 @@ type Inspector struct {
 // Run calls Show for each WSM. A capture that is cut off is a warning, not an error.
 func (in Inspector) Run(file io.Reader) (Summary, error) {
 	sum := Summary{Failed: map[pseudonym.Reason]int{}}
-	var verifier *pseudonym.Verifier
+	var verifier *verifier
 	if in.Unit != nil {
-		verifier = pseudonym.NewVerifier(in.Unit.keystore.Identity.Params(), in.Unit.keyring(in.Warn))
+		verifier = in.Unit.newVerifier(in.Warn)
 	}
 	r, err := capture.NewReader(file)
 	if err != nil {
@@ -75,18 +81,27 @@ func (in Inspector) Run(file io.Reader) (Summary, error) {
 		sum.WSMs++
 		line := describe(f, m)
 		if verifier != nil {
-			in.verify(verifier, f, &line)
-			if *line.Verified {
-				sum.Verified++
-			} else {
-				sum.Failed[line.Reason]++
-			}
+			verifier.verify(f, &line)
+			sum.count(line)
 		}
 		if err := in.Show(line); err != nil {
 			return sum, err
 		}
 	}
 }
+
+func (s *Summary) count(l Line) {
+	if *l.Verified {
+		s.Verified++
+		return
+	}
+	s.Failed[l.Reason]++
+	if l.foreign() {
+		s.foreignStale++
+	}
+}
+
+func (l Line) foreign() bool { return l.OfFleet != nil && !*l.OfFleet }
 
 func describe(f capture.Frame, m wsmp.Message) Line {
 	envelope, content, err := wsmp.Unwrap(m.Data)
@@ -98,7 +113,23 @@ func describe(f capture.Frame, m wsmp.Message) Line {
 	if err != nil {
 		line.Error = err.Error()
 	}
+	if envelope == wsmp.Unsecured || envelope == wsmp.None {
+		line.Protocol, line.Profile = trailerOf(content)
+	}
 	return line
+}
+
+// trailerOf tries the default parameters, whose trailers are the shortest.
+func trailerOf(data []byte) (protocol int, profile string) {
+	p := pseudonym.DefaultParams()
+	for _, p.Threshold = range []int{0, pseudonym.DefaultThreshold} {
+		for _, p.Profile = range pseudonym.Profiles() {
+			if _, reason := p.Split(data); reason == pseudonym.Accepted {
+				return p.Version(), p.Profile.String()
+			}
+		}
+	}
+	return 0, ""
 }
 
 func optional[T any](v T, present bool) *T {
@@ -106,21 +137,6 @@ func optional[T any](v T, present bool) *T {
 		return nil
 	}
 	return &v
-}
-
-// verify judges a frame as a daemon would have at the time that it was captured.
-func (in Inspector) verify(v *pseudonym.Verifier, f capture.Frame, line *Line) {
-	timed := !f.Time.IsZero()
-	var opened frame.Frame
-	if timed {
-		opened, line.Reason = frame.Open(v, f.WSM, pseudonym.TickAt(f.Time))
-	} else if opened, line.Reason = frame.Open(nil, f.WSM, 0); line.Reason == pseudonym.NoKeys {
-		line.Reason = frame.NoClock
-	}
-	line.Verified = new(line.Reason == pseudonym.Accepted)
-	if sealed, reason := in.Unit.keystore.Identity.Params().Split(opened.Data); timed && reason == pseudonym.Accepted && opened.Envelope != wsmp.Signed {
-		line.AgeMS = new(f.Time.UnixMilli() - sealed.Tick.Time().UnixMilli())
-	}
 }
 
 func (in Inspector) undecodable(f capture.Frame, err error) {
@@ -144,7 +160,10 @@ func (in Inspector) finish(r *capture.Reader, sum Summary, err error) error {
 	if cutOff {
 		in.Warn(err.Error() + "; the rest is missing, or still being written")
 	}
-	if sum.Failed[pseudonym.Stale] > 0 && sum.Verified == 0 {
+	if sum.foreignStale+sum.Failed[pseudonym.BadVno] > 0 && sum.Verified == 0 {
+		in.Warn("frames that fail vno are another fleet's, or were altered on the way, and no clock is to blame; check that the unit and the senders have one authority")
+	}
+	if sum.Failed[pseudonym.Stale] > sum.foreignStale && sum.Verified == 0 {
 		in.Warn("freshness is judged by the capture's timestamps; if the machine that made it had a wrong clock, correct them with `editcap -t SECONDS`")
 	}
 	if sum.Failed[pseudonym.NoKeys] > 0 {

@@ -18,7 +18,13 @@ import (
 )
 
 func TestVerifyingNamesEachFailureWhileTheKeystoreIsInUse(t *testing.T) {
+	t.Run("version 1", func(t *testing.T) { verifyStory(t, 0) })
+	t.Run("version 2", func(t *testing.T) { verifyStory(t, pseudonym.DefaultThreshold) })
+}
+
+func verifyStory(t *testing.T, threshold int) {
 	params := pseudonym.DefaultParams()
+	params.Threshold = threshold
 	issuer, err := pseudonym.NewIssuer(params, rand.Reader)
 	testutil.OK(t, err)
 	vehicle := func(n byte) pseudonym.Vehicle {
@@ -98,8 +104,33 @@ func TestVerifyingNamesEachFailureWhileTheKeystoreIsInUse(t *testing.T) {
 	}
 
 	late := run(t, unit, pcapOf(t, timed{start.Add(time.Hour), first.wsm}))
-	if *late.lines[0].AgeMS != 3_600_000 || len(late.warnings) != 1 || !strings.Contains(late.warnings[0], "editcap -t") {
+	if *late.lines[0].AgeMS != 3_600_000 || !*late.lines[0].OfFleet || len(late.warnings) != 1 || !strings.Contains(late.warnings[0], "editcap -t") {
 		t.Errorf("a capture with a wrong clock: %+v", late)
+	}
+
+	past := run(t, unit, pcapOf(t, timed{start, sealed(honest, start.Add(-time.Hour)).wsm}))
+	if l := past.lines[0]; l.Reason != pseudonym.Stale || l.OfFleet != nil || (l.AgeMS == nil) != (threshold > 0) ||
+		len(past.warnings) != 1 || !strings.Contains(past.warnings[0], "editcap -t") {
+		t.Errorf("a frame of a period that the unit has erased: %+v", past)
+	}
+	issuer = testutil.Must(pseudonym.NewIssuer(params, rand.Reader))
+	frames = nil
+	for range 20 {
+		frames = append(frames, sealed(honest, start))
+	}
+	foreign := run(t, unit, pcapOf(t, frames...))
+	if (foreign.Failed[pseudonym.Stale] > 0) != (threshold > 0) || len(foreign.warnings) != 1 || !strings.Contains(foreign.warnings[0], "another fleet") {
+		t.Errorf("another fleet: %+v, %q", foreign.Summary, foreign.warnings)
+	}
+	for _, l := range foreign.lines {
+		if !strings.HasSuffix(Verdict(l), "without this fleet's keys") || l.Protocol != params.Version() || l.Profile != "guarded" {
+			t.Errorf("another fleet's frame: %+v: %s", l, Verdict(l))
+		}
+	}
+	params.Threshold = pseudonym.DefaultThreshold - threshold
+	issuer = testutil.Must(pseudonym.NewIssuer(params, rand.Reader))
+	if got := Verdict(run(t, unit, pcapOf(t, sealed(honest, start))).lines[0]); !strings.Contains(got, "protocol") {
+		t.Errorf("a frame of the other version: %s", got)
 	}
 
 	_, err = enrolled.Blacklist.Add([]byte("junk"))
