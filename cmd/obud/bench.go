@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os/exec"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,11 +24,20 @@ func benchCommand() *cobra.Command {
 		Args: cli.Args(0, 0),
 	}
 	asJSON := cli.JSONFlag(cmd)
+	versions := cmd.Flags().IntSlice("protocol", []int{2}, "the protocol `VERSION` to time: 1, 2, or 1,2 for both")
+	threshold := cmd.Flags().Int("threshold", pseudonym.DefaultThreshold, "the threshold `T` of protocol 2, from 8 to 32")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if cmd.Flags().Changed("threshold") && !slices.Contains(*versions, 2) {
+			return errors.New("protocol 1 has no threshold; leave out --threshold, or give --protocol 2")
+		}
+		fleets, err := bench.Fleets(*versions, *threshold)
+		if err != nil {
+			return err
+		}
 		if !*asJSON {
 			fmt.Fprintln(cmd.ErrOrStderr(), "Measuring, for about ten seconds...")
 		}
-		results, err := bench.Run(cmd.Context(), pseudonym.Profiles(), 8*time.Second)
+		results, err := bench.Run(cmd.Context(), fleets, 8*time.Second)
 		if err != nil {
 			return err
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/v2vauth/obud/internal/tool/bench"
+	"github.com/v2vauth/obud/pseudonym"
 )
 
 type bar struct {
@@ -13,11 +14,12 @@ type bar struct {
 	ours        bool
 }
 
-// drawChart draws bars for CPU time and for airtime, each from zero.
+// drawChart draws version 2's bars for CPU time and for airtime, each from zero.
 func drawChart(results []bench.Result) []byte {
 	var verify, seal, airtime []bar
 	cost := func(name string, ns int64, ours bool) bar { return bar{name, micro(ns), float64(ns), ours} }
-	for _, r := range results {
+	for _, profile := range pseudonym.Profiles() {
+		r := find(results, profile.String(), 2)
 		verify, seal = append(verify, cost(r.Profile, r.Verify, true)), append(seal, cost(r.Profile, r.Seal, true))
 	}
 	r := results[0]

@@ -14,9 +14,10 @@ import (
 	"syscall"
 
 	"github.com/v2vauth/obud/internal/tool/bench"
+	"github.com/v2vauth/obud/pseudonym"
 )
 
-// benchmark runs obud bench, and returns its results in the order of the profiles.
+// benchmark runs obud bench, and returns its results for both versions.
 // The error is syscall.ENOEXEC if this kernel cannot run the build.
 func benchmark(env ...string) (results []bench.Result, _ error) {
 	dir, err := os.MkdirTemp("", "figures")
@@ -28,7 +29,7 @@ func benchmark(env ...string) (results []bench.Result, _ error) {
 	if _, err := output(append(env, "CGO_ENABLED=0"), "go", "build", "-o", obud, "./cmd/obud"); err != nil {
 		return nil, err
 	}
-	out, err := output(env, obud, "bench", "--json")
+	out, err := output(env, obud, "bench", "--json", "--protocol", "1,2")
 	for lines := json.NewDecoder(bytes.NewReader(out)); err == nil && lines.More(); {
 		results = append(results, bench.Result{})
 		err = lines.Decode(&results[len(results)-1])
@@ -67,7 +68,11 @@ func speed() error {
 		}
 		runs = append(runs, results)
 	}
-	ratios, met := ratioTable(builds[:len(runs)], runs)
+	return writeSpeed(where, builds[:len(runs)], runs)
+}
+
+func writeSpeed(where string, builds []string, runs [][]bench.Result) error {
+	ratios, met := ratioTable(builds, runs)
 	err := errors.Join(replace("speed", costTable(runs[0])+"\n"+where), replace("ratios", ratios), os.WriteFile(chart, drawChart(runs[0]), 0o644))
 	if err == nil && !met {
 		return errMissed
@@ -75,28 +80,42 @@ func speed() error {
 	return err
 }
 
+func find(results []bench.Result, profile string, version int) bench.Result {
+	return results[slices.IndexFunc(results, func(r bench.Result) bool { return r.Profile == profile && r.Protocol == version })]
+}
+
 func costTable(results []bench.Result) string {
 	var b strings.Builder
-	b.WriteString("| µs for one frame | Seal | Verify | Drop | Verify, 10,000 revoked |\n|---|--:|--:|--:|--:|\n")
-	for _, r := range results {
-		fmt.Fprintf(&b, "| `%s` | %s | %s | %s | %s |\n", r.Profile, micro(r.Seal), micro(r.Verify), micro(r.Drop), micro(r.VerifyBlacklist))
+	b.WriteString("| µs for one frame, in version 2 | Seal | Verify | Drop | Verify, 10,000 revoked | Seal, against version 1 | Verify, against version 1 |\n")
+	b.WriteString("|---|--:|--:|--:|--:|--:|--:|\n")
+	for _, profile := range pseudonym.Profiles() {
+		r, old := find(results, profile.String(), 2), find(results, profile.String(), 1)
+		fmt.Fprintf(&b, "| `%s` | %s | %s | %s | %s | %.2fx | %.2fx |\n", r.Profile, micro(r.Seal), micro(r.Verify), micro(r.Drop), micro(r.VerifyBlacklist),
+			float64(r.Seal)/float64(old.Seal), float64(r.Verify)/float64(old.Verify))
 	}
 	r := results[0]
-	fmt.Fprintf(&b, "| ECDSA P-256, Go | %s | %s | | |\n", micro(r.ECDSASign), micro(r.ECDSAVerify))
+	fmt.Fprintf(&b, "| ECDSA P-256, Go | %s | %s | | | | |\n", micro(r.ECDSASign), micro(r.ECDSAVerify))
 	if r.OpenSSLSign > 0 {
-		fmt.Fprintf(&b, "| ECDSA P-256, OpenSSL | %s | %s | | |\n", micro(r.OpenSSLSign), micro(r.OpenSSLVerify))
+		fmt.Fprintf(&b, "| ECDSA P-256, OpenSSL | %s | %s | | | | |\n", micro(r.OpenSSLSign), micro(r.OpenSSLVerify))
 	}
 	return b.String()
 }
 
-// ratioTable has a column for each build, and reports whether all met every target.
+// ratioTable has a column for version 1, and one for version 2 in each build, and reports whether all met every target.
 func ratioTable(builds []string, runs [][]bench.Result) (_ string, met bool) {
 	var b strings.Builder
-	b.WriteString("| | Target | Native |")
+	b.WriteString("| | Target | Version 1 | Version 2 |")
 	for _, env := range builds[1:] {
-		fmt.Fprintf(&b, " `%s` |", env)
+		fmt.Fprintf(&b, " Version 2, `%s` |", env)
 	}
-	b.WriteString("\n|---|--:|" + strings.Repeat("--:|", len(builds)) + "\n")
+	b.WriteString("\n|---|--:|" + strings.Repeat("--:|", len(builds)+1) + "\n")
+	columns := func(profile string) []bench.Result {
+		list := []bench.Result{find(runs[0], profile, 1)}
+		for _, results := range runs {
+			list = append(list, find(results, profile, 2))
+		}
+		return list
+	}
 	met = true
 	for _, row := range []struct{ target, label, unit string }{
 		{"verify", "verify, gain over ECDSA verify", "x"},
@@ -106,8 +125,8 @@ func ratioTable(builds []string, runs [][]bench.Result) (_ string, met bool) {
 		{"allocs", "allocations in a verify", ""},
 	} {
 		for _, profile := range []string{"guarded", "compact"} {
-			for i, results := range runs {
-				targets := results[slices.IndexFunc(results, func(r bench.Result) bool { return r.Profile == profile })].Targets()
+			for i, r := range columns(profile) {
+				targets := r.Targets()
 				t := targets[slices.IndexFunc(targets, func(t bench.Target) bool { return t.Name == row.target })]
 				if i == 0 {
 					fmt.Fprintf(&b, "| `%s` %s | %s %g%s |", profile, row.label, map[bool]string{false: "≥", true: "≤"}[t.AtMost], t.Limit, row.unit)
@@ -123,8 +142,7 @@ func ratioTable(builds []string, runs [][]bench.Result) (_ string, met bool) {
 		}
 	}
 	b.WriteString("| `guarded` verify and ECDSA verify, µs | |")
-	for _, results := range runs {
-		r := results[slices.IndexFunc(results, func(r bench.Result) bool { return r.Profile == "guarded" })]
+	for _, r := range columns("guarded") {
 		fmt.Fprintf(&b, " %s and %s |", micro(r.Verify), micro(r.ECDSAVerify))
 	}
 	return b.String(), met

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/v2vauth/obud/pseudonym"
@@ -20,6 +21,8 @@ const (
 // A Result holds one profile's costs for one frame, and the baselines of the same run.
 type Result struct {
 	Profile     string `json:"profile"`
+	Protocol    int    `json:"protocol"`
+	Threshold   int    `json:"threshold,omitempty"`
 	Seal        int64  `json:"seal_ns"`
 	Verify      int64  `json:"verify_ns"`
 	ECDSASign   int64  `json:"ecdsa_sign_ns"`
@@ -34,12 +37,26 @@ type Result struct {
 	OpenSSLVerify int64 `json:"openssl_verify_ns,omitempty"`
 }
 
-// Run measures the profiles for about as long as it is told, after setting up,
+// Fleets returns the default parameters of every profile, in each of some versions.
+func Fleets(versions []int, threshold int) (fleets []pseudonym.Params, _ error) {
+	for _, version := range slices.Compact(slices.Sorted(slices.Values(versions))) {
+		p, err := pseudonym.DefaultParams().WithVersion(version, threshold)
+		if err != nil {
+			return nil, err
+		}
+		for _, p.Profile = range pseudonym.Profiles() {
+			fleets = append(fleets, p)
+		}
+	}
+	return fleets, nil
+}
+
+// Run measures the fleets for about as long as it is told, after setting up,
 // and fails if any frame or signature gets the wrong verdict.
 //
 // It works in rounds, each of which does a few milliseconds of every operation,
 // so that a busy or throttled machine slows them all alike.
-func Run(ctx context.Context, profiles []pseudonym.Profile, duration time.Duration) ([]Result, error) {
+func Run(ctx context.Context, fleets []pseudonym.Params, duration time.Duration) ([]Result, error) {
 	runtime.LockOSThread() // a timer reads this thread's CPU time
 	defer runtime.UnlockOSThread()
 
@@ -47,10 +64,10 @@ func Run(ctx context.Context, profiles []pseudonym.Profile, duration time.Durati
 	if err != nil {
 		return nil, err
 	}
-	roads := make([]*road, len(profiles))
-	for i, profile := range profiles {
-		if roads[i], err = newRoad(profile); err != nil {
-			return nil, fmt.Errorf("set up %s: %w", profile, err)
+	roads := make([]*road, len(fleets))
+	for i, p := range fleets {
+		if roads[i], err = newRoad(p); err != nil {
+			return nil, fmt.Errorf("set up %s: %w", p.Profile, err)
 		}
 	}
 
@@ -72,6 +89,8 @@ func Run(ctx context.Context, profiles []pseudonym.Profile, duration time.Durati
 	for i, r := range roads {
 		results[i] = Result{
 			Profile:         r.params.Profile.String(),
+			Protocol:        r.params.Version(),
+			Threshold:       r.params.Threshold,
 			Seal:            r.seal.result(),
 			Verify:          r.verify.result(),
 			ECDSASign:       baseline.sign.result(),

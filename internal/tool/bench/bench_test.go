@@ -4,15 +4,19 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
+var compact = testutil.Must(Fleets([]int{1}, 0))[3]
+
 func TestRunMeasuresEveryProfile(t *testing.T) {
-	results, err := Run(t.Context(), pseudonym.Profiles(), 0)
+	results, err := Run(t.Context(), testutil.Must(Fleets([]int{2, 1, 2}, 9))[2:], 0)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -20,9 +24,13 @@ func TestRunMeasuresEveryProfile(t *testing.T) {
 	if err := WriteTable(&table, results); err != nil {
 		t.Fatal(err)
 	}
-	for i, want := range []Result{{Profile: "basic", Overhead: 295}, {Profile: "bound", Overhead: 295}, {Profile: "guarded", Overhead: 339}, {Profile: "compact", Overhead: 83}} {
+	for i, want := range []Result{
+		{Profile: "guarded", Protocol: 1, Overhead: 339}, {Profile: "compact", Protocol: 1, Overhead: 83},
+		{Profile: "basic", Protocol: 2, Overhead: 295}, {Profile: "bound", Protocol: 2, Overhead: 295},
+		{Profile: "guarded", Protocol: 2, Overhead: 343}, {Profile: "compact", Protocol: 2, Overhead: 87},
+	} {
 		r := results[i]
-		if r.Profile != want.Profile || r.Overhead != want.Overhead || min(r.Seal, r.Verify, r.Drop, r.VerifyBlacklist, r.ECDSASign, r.ECDSAVerify) <= 0 {
+		if r.Profile != want.Profile || r.Protocol != want.Protocol || r.Overhead != want.Overhead || min(r.Seal, r.Verify, r.Drop, r.VerifyBlacklist, r.ECDSASign, r.ECDSAVerify) <= 0 {
 			t.Errorf("got %+v, want times for %s with %d bytes", r, want.Profile, want.Overhead)
 		}
 		if !strings.Contains(table.String(), want.Profile) {
@@ -32,7 +40,7 @@ func TestRunMeasuresEveryProfile(t *testing.T) {
 }
 
 func TestRoundFailsIfAFrameDoesNotVerify(t *testing.T) {
-	stranger, err := newRoad(pseudonym.Compact)
+	stranger, err := newRoad(compact)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -41,7 +49,7 @@ func TestRoundFailsIfAFrameDoesNotVerify(t *testing.T) {
 		"an own frame":        func(r *road) { r.own = stranger.own },
 		"the full blacklist":  func(r *road) { r.listed = stranger.listed },
 	} {
-		r, err := newRoad(pseudonym.Compact)
+		r, err := newRoad(compact)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -55,7 +63,7 @@ func TestRoundFailsIfAFrameDoesNotVerify(t *testing.T) {
 func TestRunStopsWhenCancelled(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if _, err := Run(ctx, []pseudonym.Profile{pseudonym.Compact}, time.Hour); !errors.Is(err, context.Canceled) {
+	if _, err := Run(ctx, []pseudonym.Params{compact}, time.Hour); !errors.Is(err, context.Canceled) {
 		t.Errorf("the error is %v", err)
 	}
 }
@@ -97,12 +105,12 @@ func FuzzParseOpenSSL(f *testing.F) {
 
 // BenchmarkTargets reports each profile's ratios, and fails if one is missed.
 func BenchmarkTargets(b *testing.B) {
-	for _, profile := range pseudonym.Profiles() {
-		b.Run(profile.String(), func(b *testing.B) {
+	for _, p := range testutil.Must(Fleets([]int{1, 2}, pseudonym.DefaultThreshold)) {
+		b.Run(fmt.Sprintf("%s-v%d", p.Profile, p.Version()), func(b *testing.B) {
 			var results []Result
 			for b.Loop() {
 				var err error
-				if results, err = Run(b.Context(), []pseudonym.Profile{profile}, 2*time.Second); err != nil {
+				if results, err = Run(b.Context(), []pseudonym.Params{p}, 2*time.Second); err != nil {
 					b.Fatal(err)
 				}
 			}
@@ -120,6 +128,7 @@ func BenchmarkTargets(b *testing.B) {
 // BenchmarkProvision issues and encodes one vehicle's whole window.
 func BenchmarkProvision(b *testing.B) {
 	p := pseudonym.DefaultParams()
+	p.Threshold = pseudonym.DefaultThreshold
 	issuer, err := pseudonym.NewIssuer(p, rand.Reader)
 	if err != nil {
 		b.Fatal(err)

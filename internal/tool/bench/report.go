@@ -50,7 +50,7 @@ func WriteTable(w io.Writer, results []Result) error {
 	const name = "%-20s\t"
 	fmt.Fprintf(t, name+"seal\tgain\tverify\tgain\tdrop\tgain\tlisted\tallocs\tbytes\t\n", "")
 	for _, r := range results {
-		fmt.Fprintf(t, name+"%s\t%s\t%s\t%s\t%s\t%s\t%.2fx\t%.2f\t%d\t\n", r.Profile,
+		fmt.Fprintf(t, name+"%s\t%s\t%s\t%s\t%s\t%s\t%.2fx\t%.2f\t%d\t\n", fmt.Sprintf("%s, protocol %d", r.Profile, r.Protocol),
 			micro(r.Seal), times(r.ECDSASign, r.Seal), micro(r.Verify), times(r.ECDSAVerify, r.Verify),
 			micro(r.Drop), times(r.ECDSAVerify, r.Drop), ratio(r.VerifyBlacklist, r.Verify), r.VerifyAllocs, r.Overhead)
 	}

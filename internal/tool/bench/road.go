@@ -23,7 +23,7 @@ const (
 	maxRounds = 2000
 )
 
-// A road is one vehicle among its neighbours, in a fleet with the default parameters.
+// A road is one vehicle among its neighbours.
 type road struct {
 	params     pseudonym.Params
 	now        pseudonym.Tick
@@ -41,9 +41,8 @@ type road struct {
 	allocs                           uint64
 }
 
-func newRoad(profile pseudonym.Profile) (*road, error) {
-	r := &road{params: pseudonym.DefaultParams()}
-	r.params.Profile = profile
+func newRoad(p pseudonym.Params) (*road, error) {
+	r := &road{params: p}
 	period := r.params.PeriodOf(pseudonym.TickAt(time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)))
 	r.now = r.params.PeriodStart(period)
 	issuer, err := pseudonym.NewIssuer(r.params, rand.Reader)
@@ -185,7 +184,7 @@ func (r *road) round() error {
 		return err
 	}
 
-	// With no keys, a forger can get all but vno right.
+	// With no keys, a forger can get all but vno right, if it copies a fresh tick and nonce.
 	for _, wsm := range r.frames {
 		s, _ := r.params.Split(wsm)
 		rand.Read(s.Vno)
