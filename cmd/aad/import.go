@@ -92,7 +92,7 @@ func deliver(cmd *cobra.Command, path string, asJSON bool, change func(authority
 	case err != nil:
 		return err
 	}
-	hint(cmd, "Enrolment tokens issued: %d. Each works once, with `obud enroll`, and is not shown again.", saved)
+	hint(cmd, "Enrolment tokens issued: %d. Each works once, with `obud enroll -`, and is not shown again.", saved)
 	return nil
 }
 

@@ -17,7 +17,7 @@ const maxCompletions = 500
 
 func vehicleCommand() *cobra.Command {
 	return cli.Group("vehicle", "Add, list, revoke and rejoin vehicles",
-		addCommand(), importCommand(), tokenCommand(), listCommand(), revokeCommand(), rejoinCommand())
+		addCommand(), importCommand(), tokenCommand(), listCommand(), revokeCommand(), rejoinCommand(), clearCommand())
 }
 
 // ticket is an authority.Ticket with its secret in the open.
@@ -34,7 +34,7 @@ func printTicket(cmd *cobra.Command, t authority.Ticket, asJSON bool) (err error
 	if asJSON {
 		err = cli.PrintJSON(cmd.OutOrStdout(), reveal(t))
 	} else if _, err = fmt.Fprintln(cmd.OutOrStdout(), t.Token.Encode()); err == nil {
-		hint(cmd, "Give this enrolment token to `obud enroll` on %s. It works once, until %s, and is not shown again.", t.Name, timeCell(t.Expires))
+		hint(cmd, "Give this enrolment token to `obud enroll -` on %s, which asks for it. It works once, until %s, and is not shown again.", t.Name, timeCell(t.Expires))
 	}
 	if err != nil {
 		return fmt.Errorf("%q is waiting to enrol, but its enrolment token could not be printed (%w); get another with `aad vehicle token`", t.Name, err)
@@ -60,7 +60,7 @@ func addCommand() *cobra.Command {
 	return ticketCommand((*authority.Service).AddVehicle, &cobra.Command{
 		Use:               "add NAME",
 		Short:             "Add a vehicle and print its enrolment token",
-		Example:           `  obud enroll "$(aad vehicle add bus-12)"`,
+		Example:           "  aad vehicle add bus-12 | obud enroll -",
 		ValidArgsFunction: cobra.NoFileCompletions,
 	})
 }
@@ -91,9 +91,10 @@ func tokenCommand() *cobra.Command {
 }
 
 var vehicleListing = listing[authority.Vehicle]{
-	columns: []string{"name", "status", "generation", "class", "enrolled", "provisioned_until", "revoked"},
+	columns: []string{"name", "status", "generation", "class", "enrolled", "provisioned_until", "revoked", "attention"},
 	cells: func(v authority.Vehicle) []string {
-		return []string{v.Name, string(v.Status), fmt.Sprint(v.Generation), fmt.Sprint(v.Class), timeCell(v.Enrolled), timeCell(v.ProvisionedUntil), timeCell(v.Revoked)}
+		attention := strings.Trim(fmt.Sprint(v.Attention), "[]")
+		return []string{v.Name, string(v.Status), fmt.Sprint(v.Generation), fmt.Sprint(v.Class), timeCell(v.Enrolled), timeCell(v.ProvisionedUntil), timeCell(v.Revoked), attention}
 	},
 	none: "No vehicles. `aad vehicle add NAME` adds one.",
 }
@@ -140,6 +141,29 @@ func rejoinCommand() *cobra.Command {
 		Short:             "Let a revoked vehicle back in, and print its new enrolment token",
 		ValidArgsFunction: completeVehicles(authority.Revoked),
 	})
+}
+
+func clearCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "clear NAME",
+		Short: `Take "cloned" off a vehicle, once only one unit has its keystore`,
+		Long: `Take "cloned" off a vehicle, once only one unit has its keystore: for instance,
+after its own card was put back from an image. If someone else may have a copy,
+revoke the vehicle and rejoin it instead.`,
+		Args:              cli.Args(1, 1),
+		ValidArgsFunction: completeVehicles(authority.Enrolled),
+	}
+	asJSON := cli.JSONFlag(cmd)
+	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
+		name, err := s.Clear(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return cli.Print(cmd.OutOrStdout(), *asJSON, struct {
+			Name string `json:"name"`
+		}{name}, "Cleared %s. It is marked again if two units still use its key.", name)
+	})
+	return cmd
 }
 
 // completeVehicles offers the names of vehicles with any of the statuses; with none, all.

@@ -53,7 +53,7 @@ func (s *Service) Revoke(ctx context.Context, name, reason string) (Revocation, 
 	if err != nil {
 		return Revocation{}, err
 	}
-	s.Server.Revoked()
+	s.Server.Changed()
 	return out, nil
 }
 

@@ -15,6 +15,7 @@ import (
 	"net/http"
 	"net/url"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -65,6 +66,15 @@ var routeCases = map[string]routeCase{
 		own: func(s *site, _ string, answer []byte) bool {
 			var page uplink.Blacklist
 			return page.UnmarshalBinary(answer) == nil && len(page.Entries) == 1 && !bytes.Contains(answer, s.record("revoked").PID)
+		},
+	},
+	"POST " + uplink.PathCheckIn: {
+		body: func(*site, *unit, uplink.Secret) []byte {
+			return must(uplink.CheckIn{Run: uplink.NewMark()}.MarshalBinary())
+		},
+		own: func(s *site, caller string, answer []byte) bool {
+			var r uplink.Receipt
+			return r.UnmarshalBinary(answer) == nil && bytes.Contains(must(s.store.Runs().Of(s.ctx, s.record(caller))).Ledger, []byte(r.Turn.String()))
 		},
 	},
 	"POST " + uplink.PathReports: {
@@ -177,7 +187,8 @@ func TestEveryRouteWithEveryKey(t *testing.T) {
 }
 
 func (s *site) state() string {
-	return fmt.Sprint(must(store.Collect(s.Vehicles(s.ctx))), must(store.Collect(s.Audit(s.ctx, "", time.Time{}))), must(store.Collect(s.ReportGroups(s.ctx))))
+	log := slices.DeleteFunc(must(store.Collect(s.Audit(s.ctx, "", time.Time{}))), func(e store.Event) bool { return e.Action == store.Reenrolled })
+	return fmt.Sprint(must(store.Collect(s.Vehicles(s.ctx))), log, must(s.store.Runs().LastChange(s.ctx)), must(store.Collect(s.ReportGroups(s.ctx))))
 }
 
 func TestBadRequests(t *testing.T) {

@@ -26,6 +26,9 @@ type Options struct {
 	// PollInterval is how often a serving authority looks for revocations made by
 	// other processes. Zero means 500 ms.
 	PollInterval time.Duration
+	// Patient lets Open succeed while a PostgreSQL server is out of reach. The Service
+	// is then only for serving, and gives vehicles the time until the database answers.
+	Patient bool
 }
 
 // Service is an open authority. Any number of processes may have the same one
@@ -57,14 +60,17 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := db.Attach(ctx, publicKey(issuer)); err != nil {
+	var attachLater func(context.Context) error
+	if err := db.Attach(ctx, publicKey(issuer)); options.Patient && store.Unreachable(err) {
+		attachLater = func(ctx context.Context) error { return db.Attach(ctx, publicKey(issuer)) }
+	} else if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	s := &Service{dir: dir, operator: cmp.Or(options.Operator, "operator"), log: cmp.Or(options.Logger, hclog.NewNullLogger()), issuer: issuer, params: issuer.Params(), store: db}
 	s.config.Store(&config)
 	s.Server = server.New(server.Options{
 		Issuer: issuer, Store: db, Log: s.log, PollInterval: cmp.Or(options.PollInterval, 500*time.Millisecond),
-		Limits: func() server.Limits { return s.config.Load().Limits },
+		Limits: func() server.Limits { return s.config.Load().Limits }, Attach: attachLater,
 	})
 	return s, nil
 }

@@ -37,11 +37,9 @@ type clusterDesk struct {
 	store    *store.Store
 	complain func(message string, args ...any)
 
-	cfms  limiter[uint32]
-	saved chan struct{} // this process has changed a cluster
-	// A change wakes the long polls of the cluster's own members, and of the few
-	// others that share a signal with one.
-	members [4096]signal
+	cfms    limiter[uint32]
+	saved   bell // this process has changed a cluster
+	members vehicleSignals
 
 	mu    sync.Mutex
 	deals map[dealKey]func() (*cluster.Deal, error)
@@ -50,10 +48,6 @@ type clusterDesk struct {
 type dealKey struct {
 	charter cluster.Charter
 	store.Deal
-}
-
-func (d *clusterDesk) signalOf(vehicle uint32) *signal {
-	return &d.members[vehicle%uint32(len(d.members))]
 }
 
 func (d *clusterDesk) enter(c *call) ([]byte, error) {
@@ -81,12 +75,13 @@ func (d *clusterDesk) readCfm(c *call) (r uplink.ClusterRequest, err error) {
 	if wait := d.cfms.take(c.vehicle.Number, 1, 1/cfmInterval.Seconds(), cfmBurst); wait > 0 {
 		return r, uplink.ErrRateLimited.Saying("this vehicle has asked to form or join too often; try again in %v", cfmInterval).After(wait)
 	}
+	defer c.pad(time.Now())
 	found, err := c.trace(d.issuer, uplink.CfmPSID, c.body)
 	if err != nil {
 		return r, err
 	}
 	if found.Verdict != pseudonym.Proven || !found.Intact || found.Vehicle != c.vehicle.Scheme() ||
-		c.received.Sub(sealed.Tick.Time()).Abs() > maxCfmAge+d.issuer.Params().Freshness {
+		c.received.Sub(found.Tick.Time()).Abs() > maxCfmAge+d.issuer.Params().Freshness {
 		return r, uplink.ErrBadCfm
 	}
 	return uplink.ParseClusterRequest(c.path, sealed.Payload)
@@ -105,10 +100,7 @@ func (d *clusterDesk) change(c *call, change func(clusters.Change) error) error 
 		return change(clusters.Begin(c.ctx, tx, d.issuer, "vehicle "+v.Name))
 	})
 	if err == nil {
-		select {
-		case d.saved <- struct{}{}:
-		default:
-		}
+		d.saved.ring()
 	}
 	return err
 }
@@ -185,7 +177,7 @@ func (d *clusterDesk) list(c *call) ([]byte, error) {
 
 func (d *clusterDesk) memberships(c *call) ([]byte, error) {
 	var answer uplink.Memberships
-	err := c.longPoll(d.signalOf(c.vehicle.Number), func(ctx context.Context) (done bool, err error) {
+	err := c.longPoll(d.members.of(c.vehicle.Number), func(ctx context.Context) (done bool, err error) {
 		if answer.Items, err = d.membershipsOf(ctx, c.vehicle.Number); err != nil {
 			return false, err
 		}
@@ -250,9 +242,7 @@ func (d *clusterDesk) watch(ctx context.Context, interval time.Duration) {
 			latest = unknown
 		}
 		if (seen == unknown) != (latest == unknown) {
-			for i := range d.members {
-				d.members[i].wake()
-			}
+			d.members.wakeAll()
 		}
 		seen = latest
 	})
@@ -267,7 +257,7 @@ func (d *clusterDesk) wakeMembers(ctx context.Context, seen int64) (int64, error
 	}
 	seats, err := store.Collect(d.store.Clusters().SeatsChanged(ctx, seen))
 	for _, seat := range seats {
-		d.signalOf(seat.Vehicle).wake()
+		d.members.of(seat.Vehicle).wake()
 	}
 	return latest, err
 }

@@ -21,10 +21,11 @@ const periodsPerRequest = 32
 
 // provisioner enrols vehicles, and gives them their keys.
 type provisioner struct {
-	issuer *pseudonym.Issuer
-	store  *store.Store
-	log    hclog.Logger
-	issued prometheus.Counter
+	issuer  *pseudonym.Issuer
+	store   *store.Store
+	log     hclog.Logger
+	issued  prometheus.Counter
+	repeats limiter[uint32] // audit lines, by vehicle number
 }
 
 func (p *provisioner) enroll(c *call) ([]byte, error) {
@@ -33,7 +34,12 @@ func (p *provisioner) enroll(c *call) ([]byte, error) {
 	}
 	// Judged first outside the transaction, so that only a good token takes the lock.
 	v, err := judgeToken(c, p.store.Reader)
-	if err == nil && v.Key == nil {
+	switch {
+	case errors.Is(err, uplink.ErrTokenUsed):
+		p.auditRepeat(c, v, "refused: the enrolment token is spent, and was offered with key ")
+	case err == nil && v.Key != nil:
+		p.auditRepeat(c, v, "repeated with key ")
+	case err == nil:
 		err = p.store.Update(c.ctx, func(tx *store.Tx) (err error) {
 			if v, err = judgeToken(c, tx.Reader); err != nil || v.Key != nil {
 				return err
@@ -52,6 +58,21 @@ func (p *provisioner) enroll(c *call) ([]byte, error) {
 		return nil, err
 	}
 	return json.Marshal(uplink.Enrolment{Name: v.Name, Generation: v.Generation})
+}
+
+// auditRepeat records another use of a spent enrolment token. These lines are never
+// removed, so past the first 24 a vehicle gets one an hour. The request is answered
+// even if the line cannot be written.
+func (p *provisioner) auditRepeat(c *call, v store.Vehicle, what string) {
+	if p.repeats.take(v.Number, 1, 1/time.Hour.Seconds(), 24*time.Hour) > 0 {
+		return
+	}
+	detail := what + store.Fingerprint(c.key) + " from " + c.address()
+	p.log.Warn("an enrolment token was used again", "vehicle", v.Name, "outcome", detail)
+	err := p.store.Update(c.ctx, func(tx *store.Tx) error { return tx.Audit(c.ctx, v.Event(store.Reenrolled, "vehicle "+v.Name, detail)) })
+	if err != nil {
+		p.log.Error("cannot write to the audit log", "error", err)
+	}
 }
 
 // judgeToken returns the vehicle that the caller may enrol as, or already has.

@@ -32,6 +32,7 @@ import (
 const (
 	// workTimeout is shorter than a vehicle's own timeout, so that the vehicle gets an error and fails over.
 	workTimeout     = 8 * time.Second
+	quickTimeout    = time.Second      // of a lookup that an answer can do without
 	headerTimeout   = 10 * time.Second // also that of the TLS handshake
 	transferTimeout = 30 * time.Second
 	idleTimeout     = 2 * time.Minute
@@ -44,16 +45,19 @@ type Route struct {
 	Method, Path string
 	maxBody      int64
 	anyKey       bool // the key need not be enrolled, and call.vehicle may be zero
+	offline      bool // served to any key while the database is away
 	handle       func(*call) ([]byte, error)
 }
 
-// Options are what a Server is handed. All are required.
+// Options are what a Server is handed. All but Attach are required.
 type Options struct {
 	Issuer       *pseudonym.Issuer
 	Store        *store.Store
 	Limits       func() Limits // those in force now
 	Log          hclog.Logger
 	PollInterval time.Duration // between looks for other processes' changes
+	// Attach, if set, is tried until it succeeds. Till then only the time is served.
+	Attach func(context.Context) error
 }
 
 // Server is one replica's network side. It is safe for concurrent use.
@@ -69,6 +73,7 @@ type Server struct {
 	callers    *callers
 	blacklist  *blacklistFeed
 	clusters   *clusterDesk
+	copies     *copyDesk
 	complaints rate.Sometimes // keeps a broken database from flooding the log
 
 	open       context.Context
@@ -88,18 +93,23 @@ func New(o Options) *Server {
 	}
 	s.requests = add.NewCounterVec(prometheus.CounterOpts{Name: "aad_requests_total", Help: "Requests answered."}, []string{"route", "result"})
 	s.gate = newGate(o.Limits, add)
-	s.callers = &callers{db: o.Store.Reader, limits: o.Limits, cores: make(chan struct{}, runtime.GOMAXPROCS(0))}
+	s.callers = &callers{db: o.Store.Reader, limits: o.Limits, cores: make(chan struct{}, runtime.GOMAXPROCS(0)),
+		log: o.Log, unknown: counter("aad_unknown_keys_total", "Requests refused because the key is not enrolled, as after a restore.")}
+	s.callers.attached.Store(o.Attach == nil)
 	s.blacklist = &blacklistFeed{db: o.Store.Reader, complain: s.complain, revocations: add.NewGauge(prometheus.GaugeOpts{Name: "aad_revocations", Help: "Revocations in the database."})}
 	s.blacklist.polled.Store(new(time.Now()))
-	s.clusters = &clusterDesk{issuer: o.Issuer, store: o.Store, complain: s.complain, saved: make(chan struct{}, 1)}
+	s.clusters = &clusterDesk{issuer: o.Issuer, store: o.Store, complain: s.complain, saved: make(bell, 1)}
+	s.copies = &copyDesk{store: o.Store, log: o.Log, complain: s.complain, saved: make(bell, 1)}
+	add.NewGaugeFunc(prometheus.GaugeOpts{Name: "aad_cloned_vehicles", Help: "Unrevoked vehicles whose key two units have used."}, s.copies.count)
 	keys := &provisioner{issuer: o.Issuer, store: o.Store, log: o.Log, issued: counter("aad_credentials_issued_total", "Periods' credentials issued.")}
 	reports := &reportDesk{issuer: o.Issuer, store: o.Store, limits: o.Limits, stored: counter("aad_reports_total", "Reports stored, not counting repeats.")}
 	s.Routes = []Route{
 		{Method: http.MethodPost, Path: uplink.PathEnroll, maxBody: int64(len(uplink.Secret{})), anyKey: true, handle: keys.enroll},
 		{Method: http.MethodGet, Path: uplink.PathIdentity, handle: keys.identity},
-		{Method: http.MethodGet, Path: uplink.PathTime, handle: timestamps},
+		{Method: http.MethodGet, Path: uplink.PathTime, offline: true, handle: timestamps},
 		{Method: http.MethodGet, Path: uplink.PathCredentials, handle: keys.credentials},
-		{Method: http.MethodGet, Path: uplink.PathBlacklist, handle: s.blacklist.page},
+		{Method: http.MethodGet, Path: uplink.PathBlacklist, handle: s.copies.asking(s.blacklist.page)},
+		{Method: http.MethodPost, Path: uplink.PathCheckIn, maxBody: int64(uplink.MaxCheckIn), handle: s.copies.checkIn},
 		{Method: http.MethodPost, Path: uplink.PathReports, maxBody: uplink.MaxReport, handle: reports.report},
 		{Method: http.MethodGet, Path: uplink.PathClusters, handle: s.clusters.list},
 		{Method: http.MethodPost, Path: uplink.PathClusterForm, maxBody: uplink.MaxClusterRequest, handle: s.clusters.enter},
@@ -120,8 +130,11 @@ func (s *Server) Close() {
 	s.running.Wait()
 }
 
-// Revoked tells waiting vehicles of a revocation at once, and not at the next poll.
-func (s *Server) Revoked() { s.blacklist.changes.wake() }
+// Changed tells waiting vehicles of an operator's action at once, and not at the next poll.
+func (s *Server) Changed() {
+	s.blacklist.changes.wake()
+	s.copies.saved.ring()
+}
 
 // complain logs a fault that may recur with every request.
 func (s *Server) complain(message string, args ...any) {
@@ -144,17 +157,36 @@ func (s *Server) Serve(l net.Listener) error {
 		return nil
 	}
 	defer s.running.Done()
-	s.background.Do(func() {
-		s.running.Go(func() { s.blacklist.watch(s.open, s.options.PollInterval) })
-		s.running.Go(func() { s.clusters.watch(s.open, s.options.PollInterval) })
-		s.running.Go(func() { every(s.open, time.Hour, time.Minute, nil, s.tidy) })
-	})
+	s.background.Do(func() { s.running.Go(s.runLoops) })
 	return s.serveHTTP(tls.NewListener(gatedListener{l, s.gate}, tlsConfig), &http.Server{
 		Handler: http.HandlerFunc(s.respond),
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
 			return context.WithValue(ctx, connKey{}, c.(*tls.Conn).NetConn())
 		},
 	})
+}
+
+// runLoops waits for the database if need be, and starts the background loops.
+func (s *Server) runLoops() {
+	waiting, done := context.WithCancel(s.open)
+	defer done()
+	if !s.callers.attached.Load() {
+		every(waiting, time.Second, workTimeout, nil, func(ctx context.Context) {
+			s.blacklist.polled.Store(new(time.Now()))
+			if err := s.options.Attach(ctx); err != nil {
+				s.complain("serving only the time until the database answers", "error", err)
+				return
+			}
+			s.options.Log.Info("the database has answered")
+			s.callers.attached.Store(true)
+			done()
+		})
+	}
+	s.running.Go(func() { s.blacklist.watch(s.open, s.options.PollInterval) })
+	s.running.Go(func() { s.clusters.watch(s.open, s.options.PollInterval) })
+	s.running.Go(func() { s.copies.watch(s.open, s.options.PollInterval) })
+	s.running.Go(func() { every(s.open, s.options.PollInterval, quickTimeout, nil, s.callers.probe) })
+	every(s.open, time.Hour, time.Minute, nil, s.tidy)
 }
 
 // begin adds to s.running, unless the Server is closed.
@@ -198,7 +230,8 @@ func (s *Server) serveHTTP(l net.Listener, server *http.Server) error {
 }
 
 func (s *Server) respond(w http.ResponseWriter, r *http.Request) {
-	c := &call{callers: s.callers, path: r.URL.Path, lasting: r.Context(), received: time.Now(), key: uplink.PeerKey(r.TLS), query: r.URL.Query()}
+	c := &call{callers: s.callers, path: r.URL.Path, lasting: r.Context(), received: time.Now(), key: uplink.PeerKey(r.TLS), query: r.URL.Query(),
+		conn: r.Context().Value(connKey{}).(*gatedConn), header: r.Header, answer: w.Header()}
 	found := Route{Path: "other", handle: func(*call) ([]byte, error) { return nil, uplink.ErrNotFound }}
 	for _, candidate := range s.Routes {
 		if candidate.Method == r.Method && candidate.Path == r.URL.Path {
@@ -238,16 +271,7 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, route Route, c
 			body, err = nil, uplink.ErrUnavailable
 		}
 	}()
-	if c.vehicle, err = c.authenticate(); err == nil {
-		s.gate.admit(c.lasting.Value(connKey{}).(*gatedConn), c.vehicle.Number)
-		err = c.charge(1)
-	} else {
-		w.Header().Set("Connection", "close")
-		if route.anyKey && (errors.Is(err, uplink.ErrUnknownKey) || errors.Is(err, uplink.ErrRevoked)) {
-			err = nil
-		}
-	}
-	if err != nil {
+	if err := c.admit(route); err != nil {
 		return nil, err
 	}
 
@@ -270,22 +294,6 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, route Route, c
 	c.ctx, cancel = context.WithTimeout(c.lasting, workTimeout)
 	defer cancel()
 	return route.handle(c)
-}
-
-// every runs work now, at each interval and at each nudge, until ctx ends.
-func every(ctx context.Context, interval, timeout time.Duration, nudge <-chan struct{}, work func(context.Context)) {
-	ticker := time.NewTicker(interval)
-	defer ticker.Stop()
-	for ctx.Err() == nil {
-		limited, cancel := context.WithTimeout(ctx, timeout)
-		work(limited)
-		cancel()
-		select {
-		case <-ticker.C:
-		case <-nudge:
-		case <-ctx.Done():
-		}
-	}
 }
 
 // tidy removes what has expired.

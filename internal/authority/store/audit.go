@@ -11,13 +11,14 @@ type Action string
 
 // The actions.
 const (
-	Added    Action = "add"
-	Reissued Action = "token"
-	Enrolled Action = "enroll"
-	Traced   Action = "trace"
-	Revoked  Action = "revoke"
-	Rejoined Action = "rejoin"
-	Restored Action = "restore"
+	Added      Action = "add"
+	Reissued   Action = "token"
+	Enrolled   Action = "enroll"
+	Reenrolled Action = "reenroll" // a spent enrolment token was offered again
+	Traced     Action = "trace"
+	Revoked    Action = "revoke"
+	Rejoined   Action = "rejoin"
+	Restored   Action = "restore"
 )
 
 // Event is a line of the audit log.

@@ -4,8 +4,11 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"io"
+	"net"
 	"net/url"
 	"path/filepath"
+	"strings"
 	"sync"
 
 	"modernc.org/sqlite"
@@ -77,6 +80,17 @@ func isFull(err error) bool {
 	const diskFull = "53100"
 	var e interface{ SQLState() string }
 	return errors.As(err, &e) && e.SQLState() == diskFull || sqliteCode(err) == sqlite3.SQLITE_FULL
+}
+
+// Unreachable reports whether an error means that the PostgreSQL server cannot be
+// reached, or is starting or stopping, and not that it has refused us.
+func Unreachable(err error) bool {
+	var e interface{ SQLState() string }
+	if errors.As(err, &e) {
+		return strings.HasPrefix(e.SQLState(), "57P")
+	}
+	_, network := errors.AsType[net.Error](err)
+	return network || errors.Is(err, io.ErrUnexpectedEOF)
 }
 
 // tables lists the store's tables; on SQLite, in the order of their creation.

@@ -17,6 +17,7 @@ import (
 var migrations = []string{
 	baseSchema,
 	clusterSchema,
+	runsSchema,
 }
 
 const baseSchema = `
