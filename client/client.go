@@ -13,6 +13,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"time"
 )
 
 // DefaultSocket is where obud listens unless it is configured otherwise.
@@ -56,6 +57,8 @@ type Error struct {
 	Message string `json:"error"` // the cause and the fix
 	// Period is the current one, for a message that named another.
 	Period int64 `json:"period,omitempty"`
+	// RetryAfter is how soon congestion control will take another message.
+	RetryAfter time.Duration `json:"retry_after_ns,omitempty"`
 }
 
 func (e *Error) Error() string { return e.Message }

@@ -25,6 +25,9 @@ const (
 	PeriodEvent EventType = "period"
 	// NextPeriodEvent comes two seconds ahead, with the coming period and its start.
 	NextPeriodEvent EventType = "next_period"
+	// ChannelEvent comes, at most once a second, when the channel's load or the
+	// interval to send at has changed by much.
+	ChannelEvent EventType = "channel"
 	// LostEvent counts the events that this listener missed by reading too slowly.
 	LostEvent EventType = "lost"
 	// ClusterEvent comes when the unit gains or loses a cluster token, and when
@@ -38,9 +41,10 @@ type Event struct {
 	// Time is when a verified message was sealed, or a period begins.
 	Time time.Time `json:"time,omitzero"`
 	Message
-	Period     int64       `json:"period,omitempty"`
-	Lost       uint64      `json:"lost,omitempty"`
-	Membership *Membership `json:"membership,omitempty"`
+	Period     int64          `json:"period,omitempty"`
+	Lost       uint64         `json:"lost,omitempty"`
+	Membership *Membership    `json:"membership,omitempty"`
+	Channel    *ChannelStatus `json:"channel,omitempty"`
 }
 
 // A Message is a received payload.

@@ -2,7 +2,10 @@
 // Messages. The back ends are in its subdirectories.
 package radio
 
-import "errors"
+import (
+	"errors"
+	"time"
+)
 
 // MaxWSM is the size of the largest WSM, header included, that any radio carries.
 const MaxWSM = 2304
@@ -36,6 +39,15 @@ type Rotator interface {
 	// Rotate is called when the sender's keys change, before the first Send with
 	// the new ones. It does not block; a failure shows in Status.
 	Rotate()
+}
+
+// A LoadMeter is a Radio that can measure how busy its channel is.
+type LoadMeter interface {
+	// ChannelTime returns how long the channel has been busy, the radio's own frames
+	// included, and how long it has been watched. Only their growth matters, and they
+	// may start again from zero. ok is false while the radio gives no measurement.
+	// It does not block, and should be at most 100 ms out of date.
+	ChannelTime() (busy, total time.Duration, ok bool)
 }
 
 // Reception describes one received WSM.

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/v2vauth/obud/internal/airtime"
 	"github.com/v2vauth/obud/radio"
 )
 
@@ -29,6 +30,11 @@ type Config struct {
 	// Range is how far a frame carries, in metres. If it is zero, position does
 	// not matter, and receptions have no signal strength.
 	Range float64
+
+	// Airtime makes each radio a radio.LoadMeter. A frame keeps the channel busy, as on
+	// 802.11p at 6 Mb/s, at every radio in Range, even one that misses it. No frame is
+	// delayed or lost for that.
+	Airtime bool
 
 	MaxWSM int // default and most: radio.MaxWSM
 	Queue  int // frames in flight to, or waiting at, one radio; default 1024
@@ -69,6 +75,7 @@ func (m *Medium) Attach() *Radio {
 		medium: m,
 		faults: rand.New(rand.NewPCG(m.config.Seed, m.attached)),
 		wake:   make(chan struct{}, 1),
+		since:  time.Now(),
 	}
 	m.attached++
 	m.radios = append(m.radios, r)
@@ -119,9 +126,6 @@ func (m *Medium) carry(f Frame) {
 	c, from := &m.config, f.From
 	happens := func(chance float64) bool { return chance > 0 && from.faults.Float64() < chance }
 	for _, to := range m.radios {
-		if to == from && !c.Echo || m.reach != nil && !m.reach(from, to) {
-			continue
-		}
 		a := arrival{wsm: f.WSM}
 		if c.Range > 0 {
 			distance := math.Hypot(to.x-from.x, to.y-from.y)
@@ -130,7 +134,10 @@ func (m *Medium) carry(f Frame) {
 			}
 			a.rssi = freeSpaceRSSI(distance)
 		}
-		if happens(c.Loss) {
+		if c.Airtime {
+			to.sense(f.Time, airtime.Of(len(f.WSM), airtime.DefaultRate))
+		}
+		if to == from && !c.Echo || m.reach != nil && !m.reach(from, to) || happens(c.Loss) {
 			continue
 		}
 		copies := 1

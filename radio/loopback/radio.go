@@ -29,6 +29,9 @@ type Radio struct {
 	overruns uint64
 	problem  string
 	closed   bool
+
+	since, busyUntil time.Time
+	busy             time.Duration // up to busyUntil
 }
 
 var _ radio.Radio = (*Radio)(nil)
@@ -166,6 +169,28 @@ func (r *Radio) Status() radio.Status {
 		MaxWSM:   r.medium.config.MaxWSM,
 		Overruns: r.overruns,
 	}
+}
+
+// maxBacklog is how long frames wait for a busy channel. Beyond it they overlap.
+const maxBacklog = 100 * time.Millisecond
+
+func (r *Radio) sense(now time.Time, airtime time.Duration) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if now.After(r.busyUntil) {
+		r.busyUntil = now
+	}
+	if r.busyUntil.Sub(now) < maxBacklog {
+		r.busy, r.busyUntil = r.busy+airtime, r.busyUntil.Add(airtime)
+	}
+}
+
+// ChannelTime implements radio.LoadMeter. It measures only with Config.Airtime.
+func (r *Radio) ChannelTime() (busy, total time.Duration, ok bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	now := time.Now()
+	return r.busy - max(0, r.busyUntil.Sub(now)), now.Sub(r.since), r.medium.config.Airtime && r.problem == ""
 }
 
 func (r *Radio) Close() error {
