@@ -1,17 +1,13 @@
 package uplink
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/ed25519"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
-	"net/http/httptrace"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -20,8 +16,6 @@ import (
 const (
 	defaultPatience = 10 * time.Second
 	defaultLimit    = 64 << 10
-	maxAttempt      = 10 * time.Minute // however steadily an answer trickles in
-	idleTimeout     = 90 * time.Second // under the authority's, so that the vehicle closes first
 )
 
 // Config describes a Client.
@@ -35,15 +29,24 @@ type Config struct {
 	// Patience is how long an address may stay silent, beyond a long poll's
 	// wait, before the next is tried. Zero means 10 s.
 	Patience time.Duration
+	// Sliced makes the Client ask for no more at a time than the uplink has lately
+	// carried in a second or two, so that no download delays other calls for longer.
+	// Pages of credentials and of the blacklist are then shorter too.
+	Sliced bool
+
+	// Stamp may add headers to each request for the blacklist, repeats included, just
+	// before it is written. Answered gets the header of each response. Both are optional.
+	Stamp, Answered func(http.Header)
 }
 
 // Client is a vehicle's connection to its authority. Each call tries the address
 // that last worked and then the others, once each, until one gives an answer that
-// is not a server error. It is safe for concurrent use.
+// is not a server error. It is safe for concurrent use; calls take turns on the
+// uplink, so that none is timed while another fills the modem's queue.
 type Client struct {
 	config    Config
-	tls       *tls.Config
-	transport *http.Transport
+	pool      *pool
+	downloads downloads
 	current   atomic.Int32 // index of the address that last worked
 	open      context.Context
 	close     context.CancelCauseFunc
@@ -61,57 +64,45 @@ func NewClient(config Config) (*Client, error) {
 	config.Addresses = slices.Clone(config.Addresses)
 	config.Patience = cmp.Or(config.Patience, defaultPatience)
 	if config.Dial == nil {
-		config.Dial = new(net.Dialer).DialContext
+		config.Dial = tcpDialer.DialContext
 	}
-	c := &Client{config: config, tls: tlsConfig}
+	c := &Client{config: config, pool: newPool(&dialer{dial: config.Dial, tls: tlsConfig, patience: config.Patience})}
 	c.open, c.close = context.WithCancelCause(context.Background())
-	c.transport = &http.Transport{
-		DialTLSContext:         c.dial,
-		DisableCompression:     true,
-		IdleConnTimeout:        idleTimeout,
-		MaxResponseHeaderBytes: 8 << 10,
-	}
 	return c, nil
 }
 
 // Address returns the address that the next call will try first.
 func (c *Client) Address() string { return c.config.Addresses[c.current.Load()] }
 
+// Reached reports whether any address has ever accepted a connection.
+func (c *Client) Reached() bool { return c.pool.dialer.reached.Load() }
+
+// Reserve says that a series of calls is coming, until release is called. Long polls
+// then leave the connection free for them, which saves a TLS handshake: they return
+// early, with no news. free is closed once no long poll is in the way; a caller in a
+// hurry need not wait for that.
+func (c *Client) Reserve() (free <-chan struct{}, release func()) { return c.pool.reserve() }
+
 // Close ends every call and connection. Calls then return net.ErrClosed.
 func (c *Client) Close() error {
 	c.close(net.ErrClosed)
-	c.transport.CloseIdleConnections()
+	c.pool.close()
 	return nil
 }
-
-func (c *Client) dial(ctx context.Context, network, address string) (net.Conn, error) {
-	// The transport lets a dial outlive the request that began it.
-	ctx, cancel := context.WithTimeoutCause(ctx, c.config.Patience, c.silence())
-	defer cancel()
-	defer context.AfterFunc(c.open, cancel)()
-	raw, err := c.config.Dial(ctx, network, address)
-	if err != nil {
-		return nil, cmp.Or(context.Cause(ctx), err)
-	}
-	conn := tls.Client(raw, c.tls)
-	if err := conn.HandshakeContext(ctx); err != nil {
-		raw.Close()
-		return nil, cmp.Or(context.Cause(ctx), err)
-	}
-	return conn, nil
-}
-
-func (c *Client) silence() error { return fmt.Errorf("no answer for %v", c.config.Patience) }
 
 // request is one call. It must be safe to repeat, because fail-over repeats it.
 type request struct {
 	method  string
-	target  string // path and query
+	target  string // path and query, less the wait
 	body    []byte
 	wait    time.Duration      // how long the authority may hold the request
-	limit   int64              // bytes in the answer; zero means defaultLimit
+	limit   int                // bytes in the answer; zero means defaultLimit
+	large   bool               // the answer may be longer than a slice
 	sending func()             // optional; runs just before the request is written
 	decode  func([]byte) error // optional; may keep its argument
+	// salvage, which is optional, gets the start of an answer whose rest did not come.
+	// It reports whether that held anything of use. It may keep its argument.
+	salvage func([]byte) bool
 }
 
 func (c *Client) call(ctx context.Context, r request) error {
@@ -119,25 +110,30 @@ func (c *Client) call(ctx context.Context, r request) error {
 	defer cancel()
 	defer context.AfterFunc(c.open, cancel)()
 
+	answer := c.downloads.resume(r.target)
+	defer c.downloads.suspend(answer)
 	failed, separator := ErrUnreachable, ""
 	first, n := int(c.current.Load()), len(c.config.Addresses)
 	for i := 0; i < n && c.open.Err() == nil; i++ {
 		index := (first + i) % n
 		address := c.config.Addresses[index]
-		err := c.attempt(ctx, address, r)
+		err := c.attempt(ctx, address, r, answer)
 		if refusal, ok := errors.AsType[*Error](err); err == nil || ok && refusal.Status < 500 {
 			c.current.Store(int32(index))
 			return err
 		}
+		salvaged := r.salvage != nil && r.salvage(answer.body)
 		if errors.Is(ctx.Err(), context.Canceled) {
 			return cmp.Or(context.Cause(c.open), ctx.Err())
 		}
-		// Idle connections to this address have probably died with this one, and
-		// a caller whose deadline ends here should start elsewhere next time.
-		c.transport.CloseIdleConnections()
-		c.current.CompareAndSwap(int32(index), int32((index+1)%n))
 		failed = fmt.Errorf("%w%s at %s: %w", failed, separator, address, err)
 		separator = ";"
+		if salvaged {
+			answer.discard() // the caller will ask for what follows
+			break
+		}
+		// A caller whose deadline ends here should start elsewhere next time.
+		c.current.CompareAndSwap(int32(index), int32((index+1)%n))
 		if ctx.Err() != nil {
 			break
 		}
@@ -145,56 +141,27 @@ func (c *Client) call(ctx context.Context, r request) error {
 	return cmp.Or(context.Cause(c.open), failed)
 }
 
-func (c *Client) attempt(ctx context.Context, address string, r request) error {
-	ctx, stop := context.WithTimeout(ctx, maxAttempt)
-	defer stop()
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	watchdog := time.AfterFunc(c.config.Patience, func() { cancel(c.silence()) })
-	defer watchdog.Stop()
-	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) {
-		watchdog.Reset(c.config.Patience + r.wait)
-		if r.sending != nil {
-			r.sending()
+// attempt gets the whole answer from one address. After a cut it connects again at
+// once, for as long as that brings more of the answer, and otherwise one time.
+func (c *Client) attempt(ctx context.Context, address string, r request, answer *download) error {
+	for most, retried := len(answer.body), false; ; {
+		err := c.exchange(ctx, address, r, answer)
+		if len(answer.body) > most && answer.tag != "" {
+			most, retried = len(answer.body), false
 		}
-	}})
-
-	req, err := http.NewRequestWithContext(ctx, r.method, "https://authority"+r.target, bytes.NewReader(r.body))
-	if err != nil {
-		return err
+		switch {
+		case err == nil && answer.whole && r.decode != nil:
+			defer answer.discard()
+			return r.decode(answer.body)
+		case err == nil && answer.whole:
+			return nil
+		case err == nil:
+		case retried || !errors.Is(err, ErrCut):
+			return err
+		case answer.tag == "" && r.salvage != nil && r.salvage(answer.body):
+			return err // this authority cannot resume, and starting again would lose what came
+		default:
+			retried = true
+		}
 	}
-	req.URL.Host = address
-	req.Header["User-Agent"] = nil
-	req.Header["Idempotency-Key"] = nil // not sent; lets the transport retry a POST on a stale connection
-	resp, err := c.transport.RoundTrip(req)
-	if err != nil {
-		return cmp.Or(context.Cause(ctx), err)
-	}
-	defer resp.Body.Close()
-
-	limit := cmp.Or(r.limit, defaultLimit)
-	body, err := io.ReadAll(io.LimitReader(watched{resp.Body, watchdog, c.config.Patience}, limit+1))
-	switch {
-	case err != nil:
-		return cmp.Or(context.Cause(ctx), err)
-	case int64(len(body)) > limit:
-		return fmt.Errorf("the answer is larger than the limit of %d bytes", limit)
-	case resp.StatusCode/100 != 2:
-		return parseError(resp.StatusCode, resp.Header.Get("Retry-After"), body)
-	case r.decode != nil:
-		return r.decode(body)
-	}
-	return nil
-}
-
-// watched restarts a timer at each read, so that a slow uplink is not taken for a dead one.
-type watched struct {
-	io.Reader
-	timer    *time.Timer
-	patience time.Duration
-}
-
-func (w watched) Read(p []byte) (int, error) {
-	w.timer.Reset(w.patience)
-	return w.Reader.Read(p)
 }

@@ -189,12 +189,12 @@ func TestDatesAreIgnoredAndOldTLSIsNot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dial := serve(t, authorityKey, echoKey)
 		c := connect(t, dial)
-		c.tls.Time = func() time.Time { return time.Date(1960, 1, 1, 0, 0, 0, 0, time.UTC) }
+		c.pool.dialer.tls.Time = func() time.Time { return time.Date(1960, 1, 1, 0, 0, 0, 0, time.UTC) }
 		if _, err := c.Identity(t.Context()); err != nil {
 			t.Errorf("before the certificate's first day: %v", err)
 		}
 		c = connect(t, dial)
-		c.tls.MinVersion, c.tls.MaxVersion = tls.VersionTLS12, tls.VersionTLS12
+		c.pool.dialer.tls.MinVersion, c.pool.dialer.tls.MaxVersion = tls.VersionTLS12, tls.VersionTLS12
 		if _, err := c.Identity(t.Context()); err == nil {
 			t.Error("TLS 1.2 was accepted")
 		}

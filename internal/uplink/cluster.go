@@ -193,7 +193,7 @@ func (c *Client) DissolveCluster(ctx context.Context, seat string) error {
 // Clusters returns the current clusters, by name.
 func (c *Client) Clusters(ctx context.Context) ([]Cluster, error) {
 	var list []Cluster
-	err := c.call(ctx, request{method: http.MethodGet, target: PathClusters, limit: MaxPage,
+	err := c.call(ctx, request{method: http.MethodGet, target: PathClusters, limit: MaxPage, large: true,
 		decode: func(b []byte) error { return json.Unmarshal(b, &list) }})
 	return list, err
 }
@@ -202,9 +202,8 @@ func (c *Client) Clusters(ctx context.Context) ([]Cluster, error) {
 // version, it waits for a change for up to wait (at most MaxWait).
 func (c *Client) Memberships(ctx context.Context, version string, wait time.Duration) (Memberships, error) {
 	var m Memberships
-	wait = min(max(wait, 0), MaxWait)
-	target := fmt.Sprintf("%s?version=%s&wait=%d", PathMemberships, url.QueryEscape(version), wait.Milliseconds())
-	err := c.call(ctx, request{method: http.MethodGet, target: target, wait: wait,
+	target := PathMemberships + "?version=" + url.QueryEscape(version)
+	err := c.call(ctx, request{method: http.MethodGet, target: target, wait: min(max(wait, 0), MaxWait),
 		decode: func(b []byte) error { return json.Unmarshal(b, &m) }})
 	return m, err
 }
@@ -213,7 +212,7 @@ func (c *Client) Memberships(ctx context.Context, version string, wait time.Dura
 func (c *Client) ClusterGrant(ctx context.Context, seat string, deal uint32) (*cluster.Grant, error) {
 	grant := new(cluster.Grant)
 	target := fmt.Sprintf("%s?seat=%s&deal=%d", PathClusterGrant, url.QueryEscape(seat), deal)
-	if err := c.call(ctx, request{method: http.MethodGet, target: target, limit: maxGrant, decode: grant.UnmarshalBinary}); err != nil {
+	if err := c.call(ctx, request{method: http.MethodGet, target: target, limit: maxGrant, large: true, decode: grant.UnmarshalBinary}); err != nil {
 		return nil, err
 	}
 	return grant, nil

@@ -39,6 +39,9 @@ var (
 // also wraps what went wrong at each.
 var ErrUnreachable = errors.New("cannot reach the authority")
 
+// ErrCut is wrapped, with ErrUnreachable, when a connection was made and then broke.
+var ErrCut = errors.New("the connection was cut")
+
 const maxRetryAfter = time.Hour
 
 func (e *Error) Error() string { return text.Safe(e.Message) }

@@ -33,7 +33,11 @@ const (
 // PageRoom is how many bytes of credentials or entries are sure to fit in MaxPage.
 const PageRoom = MaxPage - 4<<10
 
-const reportHeaderLen = 7
+const (
+	reportHeaderLen = 7
+	itemHeaderLen   = 4
+	pageHeaderRoom  = len(Cursor{}) + 1 // the most that comes before a page's items
+)
 
 var errMalformed = errors.New("malformed message")
 
@@ -190,7 +194,7 @@ func bit(set bool) byte {
 func appendItems(head []byte, items [][]byte) []byte {
 	size := len(head)
 	for _, item := range items {
-		size += 4 + len(item)
+		size += itemHeaderLen + len(item)
 	}
 	b := append(make([]byte, 0, size), head...)
 	for _, item := range items {
@@ -199,15 +203,16 @@ func appendItems(head []byte, items [][]byte) []byte {
 	return b
 }
 
+// parseItems returns the items before a fault too.
 func parseItems(b []byte, most int) ([][]byte, error) {
 	var items [][]byte
 	for len(b) > 0 {
-		if len(b) < 4 || len(items) == most {
-			return nil, errMalformed
+		if len(b) < itemHeaderLen || len(items) == most {
+			return items, errMalformed
 		}
-		size, rest := binary.BigEndian.Uint32(b), b[4:]
+		size, rest := binary.BigEndian.Uint32(b), b[itemHeaderLen:]
 		if uint64(size) > uint64(len(rest)) {
-			return nil, errMalformed
+			return items, errMalformed
 		}
 		items, b = append(items, rest[:size:size]), rest[size:]
 	}

@@ -22,6 +22,7 @@ func ServerTLS(key ed25519.PrivateKey) (*tls.Config, error) {
 		return nil, err
 	}
 	config.ClientAuth = tls.RequireAnyClientCert
+	config.DynamicRecordSizingDisabled = true // WriteAnswer sizes the records
 	config.VerifyConnection = func(state tls.ConnectionState) error {
 		if PeerKey(&state) == nil {
 			return errors.New("the client's key is not Ed25519")
@@ -52,6 +53,38 @@ func ClientTLS(key ed25519.PrivateKey, authority ed25519.PublicKey) (*tls.Config
 	return config, nil
 }
 
+var errNotResumed = errors.New("the authority declined to resume the TLS session")
+
+// resuming returns the configuration for one connection, which offers ticket if that
+// is not nil, and gives keep the ticket for the next.
+//
+// A resumed handshake leaves out the post-quantum key shares, which are most of a
+// full one's bytes: its keys also depend on the first session's, which had them. If
+// the authority declines the ticket that is not so, and the handshake fails before
+// the vehicle has sent anything secret.
+func resuming(base *tls.Config, ticket *tls.ClientSessionState, keep func(*tls.ClientSessionState)) *tls.Config {
+	config := base.Clone()
+	config.ClientSessionCache = oneTicket{ticket, keep}
+	if ticket != nil {
+		config.CurvePreferences = []tls.CurveID{tls.X25519}
+		config.VerifyConnection = func(state tls.ConnectionState) error {
+			if !state.DidResume {
+				return errNotResumed
+			}
+			return base.VerifyConnection(state)
+		}
+	}
+	return config
+}
+
+type oneTicket struct {
+	offer *tls.ClientSessionState
+	keep  func(*tls.ClientSessionState)
+}
+
+func (t oneTicket) Get(string) (*tls.ClientSessionState, bool) { return t.offer, t.offer != nil }
+func (t oneTicket) Put(_ string, next *tls.ClientSessionState) { t.keep(next) }
+
 // PeerKey returns the other end's key, or nil if it has no Ed25519 key.
 func PeerKey(state *tls.ConnectionState) ed25519.PublicKey {
 	if state == nil || len(state.PeerCertificates) == 0 {
@@ -76,9 +109,8 @@ func baseTLS(key ed25519.PrivateKey) (*tls.Config, error) {
 		return nil, err
 	}
 	return &tls.Config{
-		MinVersion:             tls.VersionTLS13,
-		Certificates:           []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: key}},
-		NextProtos:             []string{"http/1.1"},
-		SessionTicketsDisabled: true,
+		MinVersion:   tls.VersionTLS13,
+		Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: key}},
+		NextProtos:   []string{"http/1.1"},
 	}, nil
 }

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"sync/atomic"
@@ -48,9 +49,13 @@ func (b *blacklistFeed) page(c *call) ([]byte, error) {
 		}
 	}
 	after := store.Position{Sequence: int64(binary.BigEndian.Uint64(cursor[:])), Mark: int64(binary.BigEndian.Uint64(cursor[8:]))}
+	count, err := c.number("count", uplink.MaxEntries)
+	if err != nil {
+		return nil, err
+	}
 	var page store.BlacklistPage
-	err := c.longPoll(&b.changes, func(ctx context.Context) (done bool, err error) {
-		page, err = b.db.Blacklist(ctx, after, time.Now(), uplink.MaxEntries, uplink.PageRoom)
+	err = c.longPoll(&b.changes, func(ctx context.Context) (done bool, err error) {
+		page, err = b.db.Blacklist(ctx, after, time.Now(), int(cmp.Or(count, uplink.MaxEntries)), uplink.PageRoom)
 		return page.Next != after, err
 	})
 	if err != nil {

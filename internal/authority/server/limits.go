@@ -25,6 +25,8 @@ const (
 	// maxPendingBytes is far more than a handshake and one request, and far less
 	// than the certificate chain that TLS would otherwise buffer for a stranger.
 	maxPendingBytes = 48 << 10
+	// pendingSilence is how long a connection may send nothing before it has shown an enrolled key.
+	pendingSilence = 10 * time.Second
 )
 
 // Limits are the settings that bound what vehicles can use. docs/authority.md describes each.
@@ -115,6 +117,11 @@ func (l gatedListener) Accept() (net.Conn, error) {
 		raw, err := l.Listener.Accept()
 		if err != nil {
 			return nil, err
+		}
+		// Keepalive probes would be half of an idle vehicle's bytes. A dead connection
+		// ends anyway, an idleTimeout after its long poll.
+		if tcp, ok := raw.(*net.TCPConn); ok {
+			_ = tcp.SetKeepAlive(false) // fails only if the connection has closed
 		}
 		if conn := l.gate.enter(raw); conn != nil {
 			return conn, nil
@@ -220,6 +227,11 @@ func (c *gatedConn) Read(p []byte) (int, error) {
 	if c.read >= maxPendingBytes {
 		return 0, errors.New("too many bytes before authentication")
 	}
+	defer time.AfterFunc(pendingSilence, func() {
+		if c.vehicle.Load() == 0 { // the read may have lasted into a vehicle's long poll
+			c.Conn.Close()
+		}
+	}).Stop()
 	n, err := c.Conn.Read(p)
 	c.read += n
 	return n, err

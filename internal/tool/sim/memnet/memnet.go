@@ -22,13 +22,19 @@ func Listen() *Listener {
 	return &Listener{incoming: make(chan net.Conn), closed: make(chan struct{})}
 }
 
+// Pipe returns the two ends of a connection.
+func Pipe() (net.Conn, net.Conn) {
+	up, down := newPipe(), newPipe()
+	return &conn{in: up, out: down}, &conn{in: down, out: up}
+}
+
 // Dial connects to the listener, whatever the address. It fits
 // http.Transport.DialContext.
 func (l *Listener) Dial(ctx context.Context, _, _ string) (net.Conn, error) {
-	up, down := newPipe(), newPipe()
+	ours, theirs := Pipe()
 	select {
-	case l.incoming <- &conn{in: up, out: down}:
-		return &conn{in: down, out: up}, nil
+	case l.incoming <- ours:
+		return theirs, nil
 	case <-l.closed:
 		return nil, &net.OpError{Op: "dial", Net: "tcp", Addr: address, Err: syscall.ECONNREFUSED}
 	case <-ctx.Done():
