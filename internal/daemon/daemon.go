@@ -11,6 +11,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -40,6 +41,9 @@ type Settings struct {
 	RelayBudget int
 	// AutoReport makes the daemon report replays and insiders' forgeries.
 	AutoReport bool
+	// ReportInterval, if not zero, replaces the minute over which forgeries are
+	// sampled and automatic reports delayed. It is read when a session starts.
+	ReportInterval time.Duration
 }
 
 // DefaultSettings returns the settings of an empty configuration.

@@ -1,18 +1,16 @@
 package daemon
 
 import (
-	"bytes"
 	"context"
 	"encoding/hex"
 	"errors"
 	"io/fs"
+	"math/rand/v2"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
-	"golang.org/x/time/rate"
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/frame"
@@ -21,100 +19,49 @@ import (
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-const (
-	maxQueuedReports = 1000
-	// Automatic reports leave half of the queue to applications.
-	maxQueuedAutomatic = maxQueuedReports / 2
+// rereadDelay is how long a report that could not be read waits for another try.
+const rereadDelay = 30 * time.Second
 
-	// Each reason has its own allowance, so that replays, which anyone can make,
-	// do not crowd out forgeries.
-	automaticInterval = time.Minute
-	automaticBurst    = 5
-)
-
-// reports holds reports on disk until the authority has them.
+// reports keeps applications' reports, and the daemon's own, until the authority has them.
 type reports struct {
-	disk      *keystore.Queue
-	uplink    *contact
-	revoked   *revocation
-	warnings  *warnings
-	log       hclog.Logger
-	counts    *reportCounts
-	enabled   func() bool // the auto_report setting
-	wake      bell
-	automatic chan uplink.Report // on their way from the receive path to the disk
+	uplink   *contact
+	revoked  *revocation
+	warnings *warnings
+	log      hclog.Logger
+	counts   *reportCounts
+	enabled  func() bool // the auto_report setting
+	wake     bell        // ends a wait after a failure
 
-	limiting  sync.Mutex // guards these two; the receive path takes it
-	allowance map[pseudonym.Reason]*rate.Limiter
-	lastEno   pseudonym.Eno
-
-	mu     sync.Mutex
-	queued []int64
-	closed bool // another session may be reading the disk
+	sampler  sampler
+	sampling bell // a sample has begun
+	queue    reportQueue
+	added    bell
 }
 
 type reportCounts struct{ sent, dropped atomic.Uint64 }
 
-func (q *reports) run(ctx context.Context) { together(ctx, q.sendAll, q.queueAutomatic) }
+// open reads the queue. Forgeries are sampled for interval, and each automatic
+// report then waits for a random part of it: a prompt upload would show whoever
+// sent the frame which network address is this vehicle's.
+func (q *reports) open(disk *keystore.Queue, interval time.Duration) error {
+	q.sampling, q.added = newBell(), newBell()
+	q.sampler.interval, q.sampler.samples = interval, map[sampleKind]*sample{}
+	q.queue.disk, q.queue.delay = disk, func() time.Duration { return interval - rand.N(interval-interval/12) }
+	return q.queue.load()
+}
 
-func (q *reports) open() (err error) {
-	q.automatic, q.allowance = make(chan uplink.Report, 4*automaticBurst), map[pseudonym.Reason]*rate.Limiter{}
-	q.queued, err = q.disk.List()
+func (q *reports) run(ctx context.Context) { together(ctx, q.sendAll, q.queueSamples) }
+
+// close refuses further reports, so that another session may read the disk.
+func (q *reports) close() { q.queue.close() }
+
+func (q *reports) add(r uplink.Report) error {
+	displaced, err := q.queue.add(r)
+	if displaced {
+		q.counts.dropped.Add(1)
+	}
+	q.added.ring()
 	return err
-}
-
-func (q *reports) add(r uplink.Report, limit int) error {
-	record, err := r.MarshalBinary()
-	if err != nil {
-		return refuse(client.BadRequest, "%v", err)
-	}
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.closed {
-		return refuse(client.Busy, "the unit is being enrolled; try again")
-	}
-	if len(q.queued) >= limit {
-		return refuse(client.Busy, "%d reports already wait for the authority, which is the limit; try again when the unit has coverage", limit)
-	}
-	n, err := q.disk.Add(record)
-	if err != nil {
-		return refuse(client.Failed, "cannot store the report: %v", err)
-	}
-	q.queued = append(q.queued, n)
-	if len(q.queued) == 1 {
-		q.wake.ring() // otherwise the sender is at work, or backing off
-	}
-	return nil
-}
-
-func (q *reports) close() {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.closed = true
-}
-
-func (q *reports) oldest() (n int64, queued int) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if len(q.queued) == 0 {
-		return 0, 0
-	}
-	return q.queued[0], len(q.queued)
-}
-
-// postponeOldest keeps one report's fault from holding up the rest.
-func (q *reports) postponeOldest() {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.queued = append(q.queued[1:], q.queued[0])
-}
-
-func (q *reports) removeOldest() error {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	n := q.queued[0]
-	q.queued = q.queued[1:]
-	return q.disk.Remove(n)
 }
 
 // Report queues an application's report. After nil it is on disk.
@@ -154,84 +101,72 @@ func (d *Daemon) Report(r client.Report) error {
 	if err := report.Check(); err != nil {
 		return refuse(client.BadRequest, "%v", err)
 	}
-	return s.reports.add(report, maxQueuedReports)
+	return s.reports.add(report)
 }
 
-// automatically does not wait, so the receive path can call it.
+// automatically offers a frame for the daemon to report by itself. It does not
+// wait, so the receive path can call it.
 func (q *reports) automatically(f *frame.Frame, reason pseudonym.Reason) {
-	q.limiting.Lock()
-	defer q.limiting.Unlock()
-	if !q.enabled() || q.revoked.known() || f.Eno == q.lastEno {
-		return
+	if q.enabled() && !q.revoked.known() && q.sampler.offer(f, reason) {
+		q.sampling.ring()
 	}
-	q.lastEno = f.Eno
-	if q.allowance[reason] == nil {
-		q.allowance[reason] = rate.NewLimiter(rate.Every(automaticInterval), automaticBurst)
-	}
-	if q.allowance[reason].Allow() {
-		select {
-		case q.automatic <- uplink.Report{PSID: uint32(f.PSID), Data: bytes.Clone(f.Data), Reason: string(reason), Automatic: true}:
-			return
-		default:
-		}
-	}
-	q.counts.dropped.Add(1)
 }
 
-func (q *reports) queueAutomatic(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case r := <-q.automatic:
-			if q.add(r, maxQueuedAutomatic) != nil {
-				q.counts.dropped.Add(1)
-			}
+func (q *reports) queueSamples(ctx context.Context) {
+	for wait := time.Duration(0); sleep(ctx, wait, q.sampling); {
+		wait = q.queueSamplesEnding(time.Now())
+	}
+	q.queueSamplesEnding(time.Now().Add(q.sampler.interval)) // a clean stop loses none
+}
+
+func (q *reports) queueSamplesEnding(by time.Time) (untilNext time.Duration) {
+	drawn, dropped, untilNext := q.sampler.draw(by)
+	for _, r := range drawn {
+		if q.add(r) != nil {
+			dropped++
 		}
 	}
+	q.counts.dropped.Add(uint64(dropped))
+	return untilNext
 }
 
 func (q *reports) sendAll(ctx context.Context) {
 	var retry backoff
-	for wait := time.Duration(0); sleep(ctx, wait, q.wake); {
-		n, queued := q.oldest()
-		if queued == 0 {
-			wait = time.Hour
+	for ctx.Err() == nil {
+		if n, wait := q.queue.next(); wait > 0 {
+			sleep(ctx, wait, q.added)
 		} else if err := q.send(ctx, n); err != nil {
-			wait = retry.after(err)
+			sleep(ctx, retry.after(err), q.wake)
 		} else {
-			wait = 0
 			retry.reset()
-			q.warnings.set("reports", "cannot remove a sent report", q.removeOldest())
 		}
 	}
 }
 
-// send returns nil if the report is sent, or never can be.
+// send returns an error if the authority should be tried again later. It removes a
+// report that is sent, or never can be.
 func (q *reports) send(ctx context.Context, n int64) error {
-	var r uplink.Report
-	record, err := q.disk.Read(n)
+	r, err := q.queue.read(n)
 	if err != nil && !errors.Is(err, keystore.ErrDamaged) && !errors.Is(err, fs.ErrNotExist) {
-		q.warnings.set("reports", "cannot read a report", err)
-		q.postponeOldest()
-		return err
-	}
-	if err == nil {
-		err = r.UnmarshalBinary(record)
+		q.warnings.set("reports_store", "cannot read a report", err)
+		q.queue.postpone(n, rereadDelay)
+		return nil
 	}
 	if err == nil {
 		switch err = q.uplink.client().Report(ctx, r); {
 		case err == nil:
 			q.counts.sent.Add(1)
 			_ = q.uplink.exchanged(ctx, nil)
-			return nil
 		case errors.Is(err, uplink.ErrRateLimited):
 			return err
 		case !errors.Is(err, uplink.ErrBadRequest) && !errors.Is(err, uplink.ErrTooLarge):
 			return q.uplink.exchanged(ctx, err)
 		}
 	}
-	q.log.Warn("dropping a report that can never be sent", "error", err)
-	q.counts.dropped.Add(1)
+	if err != nil {
+		q.log.Warn("dropping a report that can never be sent", "error", err)
+		q.counts.dropped.Add(1)
+	}
+	q.warnings.set("reports_store", "cannot remove a sent report", q.queue.remove(n))
 	return nil
 }

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
@@ -69,7 +70,7 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 	s.sender = &sender{air: &d.air, unit: unit, params: params, keys: keys, clock: now, uplink: authority, verifier: s.verifier, events: &d.listeners}
 	s.blacklist = &blacklist{disk: unit.Blacklist, params: params, list: list, keys: keys, uplink: authority, revoked: revoked,
 		warnings: warn, wake: authority.newBell()}
-	s.reports = &reports{disk: unit.Reports, uplink: authority, revoked: revoked, warnings: warn, log: d.log, counts: &d.counts.reports,
+	s.reports = &reports{uplink: authority, revoked: revoked, warnings: warn, log: d.log, counts: &d.counts.reports,
 		enabled: func() bool { return d.settings.Load().AutoReport }, wake: authority.newBell()}
 	s.relay = &relay{list: list, params: params, authority: unit.Identity.Authority(), clock: now, revoked: revoked, counts: &d.counts.relay,
 		budget: func() int { return d.settings.Load().RelayBudget }, send: s.sender.sendControl, learn: s.blacklist.learn,
@@ -83,7 +84,7 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 
 	keys.setClockFloor(d.clock)
 	revoked.load()
-	if err := errors.Join(s.blacklist.load(), s.reports.open()); err != nil {
+	if err := errors.Join(s.blacklist.load(), s.reports.open(unit.Reports, cmp.Or(d.settings.Load().ReportInterval, reportInterval(params)))); err != nil {
 		return nil, err
 	}
 	s.clusters.load()

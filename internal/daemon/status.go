@@ -81,7 +81,7 @@ func (d *Daemon) Status() client.Status {
 	status.Clock = d.clock.Status(s.params.Freshness)
 	status.Credentials, status.Authority = s.renewal.status(), s.uplink.status()
 	status.Blacklist.Entries = len(s.blacklist.list.all())
-	_, status.Reports.Queued = s.reports.oldest()
+	status.Reports.Queued = s.reports.queue.len()
 	status.Protocol, status.Contested = s.params.Version(), s.forgeries.contested()
 	if status.Clock.Usable {
 		status.Period = int64(s.params.PeriodOf(pseudonym.TickAt(status.Clock.Time)))

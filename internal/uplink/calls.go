@@ -100,5 +100,5 @@ func (c *Client) Report(ctx context.Context, r Report) error {
 	if err != nil {
 		return err
 	}
-	return c.call(ctx, request{method: http.MethodPost, target: PathReports, body: body})
+	return c.call(ctx, request{method: http.MethodPost, target: PathReports + r.padding(len(body)), body: body})
 }

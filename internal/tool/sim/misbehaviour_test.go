@@ -21,6 +21,9 @@ import (
 	"github.com/v2vauth/obud/wsmp"
 )
 
+// untilReported is longer than a daemon samples a forgery and delays its report.
+const untilReported = 2*time.Minute + 5*time.Second
+
 func (r rig) revoke(v *Vehicle) {
 	r.t.Helper()
 	_, err := r.Authority.Revoke(r.t.Context(), v.Name, "")
@@ -227,7 +230,7 @@ func TestAVictimOfReplaysIsListedAfterAReportedLiar(t *testing.T) {
 		victim, liar, witness := r.add(), r.add(), r.add()
 		r.inject(r.record(func() { r.send(victim, "x") })[0].WSM)
 		r.ok(witness.App.Report(r.t.Context(), client.Report{ID: r.send(liar, "ice").ID, Reason: "no ice"}))
-		r.pass(time.Second)
+		r.pass(untilReported)
 		var got []string
 		for g, err := range r.Authority.ReportGroups(r.t.Context()) {
 			r.ok(err)
@@ -292,7 +295,7 @@ func TestTheDaemonReportsReplaysAtALimitedRate(t *testing.T) {
 				r.expectFrame(want, wsm, b)
 			}
 		}
-		r.pass(10 * time.Second)
+		r.pass(untilReported)
 		reports := r.reportsOf(a)
 		if s := r.status(b).Reports; len(reports) != 5 || s.Sent != 5 || s.Dropped != 15 || !reports[0].Automatic || reports[0].Reason != "replay" {
 			r.t.Errorf("%+v, and the authority has %d", s, len(reports))
@@ -310,7 +313,7 @@ func TestTheDaemonReportsInsidersForgeries(t *testing.T) {
 			for i := 0; r.status(b).Dropped[reason] == 0 && i < 50; i++ {
 				r.inject(r.sealWithStolenKeys(insider, bsm, fmt.Append(nil, i), func(credential []byte) { credential[share+5] ^= 1 }))
 			}
-			r.pass(time.Second)
+			r.pass(untilReported)
 			if s := r.status(b); s.Dropped[reason] != 1 || s.Reports.Sent != 1 {
 				r.t.Errorf("%s: dropped %v, reports %+v", reason, s.Dropped, s.Reports)
 			}
