@@ -33,6 +33,7 @@ func rootCommand() *cobra.Command {
 		runCommand(),
 		vehicleCommand(),
 		reportCommand(),
+		suspectCommand(),
 		clusterCommand(),
 		auditCommand(),
 		backupCommand(),

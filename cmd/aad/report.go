@@ -14,7 +14,9 @@ import (
 )
 
 const verdictHelp = `A verdict says who sent a frame, not that it was harmful: every honest frame is
-proven, and a replayed frame traces to its victim.`
+proven, and a replayed frame traces to its victim. A frame is "altered" if its message
+is the vehicle's but its trailer is not: any opened unit can do that to a frame
+that it hears, so it does not count against the vehicle.`
 
 func reportCommand() *cobra.Command {
 	return cli.Group("report", "Read what vehicles have reported", reportListCommand(), reportShowCommand())
@@ -28,14 +30,14 @@ func generationCell(n uint32) string {
 }
 
 var groupListing = listing[store.ReportGroup]{
-	columns: []string{"vehicle", "generation", "revoked", "reporters", "frames", "proven", "indicated", "automatic", "last"},
+	columns: []string{"vehicle", "generation", "revoked", "reporters", "frames", "proven", "indicated", "automatic", "last", "altered"},
 	cells: func(g store.ReportGroup) []string {
 		revoked := yesNo(g.Revoked)
 		if g.Vehicle == "" {
 			g.Vehicle, revoked = "(untraceable)", ""
 		}
 		return []string{g.Vehicle, generationCell(g.Generation), revoked, fmt.Sprint(g.Reporters), fmt.Sprint(g.Frames),
-			fmt.Sprint(g.Proven), fmt.Sprint(g.Indicated), fmt.Sprint(g.Automatic), timeCell(g.Last)}
+			fmt.Sprint(g.Proven), fmt.Sprint(g.Indicated), fmt.Sprint(g.Automatic), timeCell(g.Last), fmt.Sprint(g.Altered)}
 	},
 	none: "No reports.",
 }
@@ -55,26 +57,26 @@ func reportListCommand() *cobra.Command {
 }
 
 type report struct {
-	ID         int64         `json:"id"`
-	Received   time.Time     `json:"received"`
-	Reporter   string        `json:"reporter"`
-	Automatic  bool          `json:"automatic"`
-	Reason     string        `json:"reason"`
-	Vehicle    string        `json:"vehicle"`
-	Generation uint32        `json:"generation"`
-	Verdict    store.Verdict `json:"verdict"`
-	Intact     bool          `json:"intact"`
-	Frame      string        `json:"frame"`
-	Sent       time.Time     `json:"sent"`
-	PSID       uint32        `json:"psid"`
-	Payload    []byte        `json:"payload"`
-	Data       []byte        `json:"data"`
+	ID         int64     `json:"id"`
+	Received   time.Time `json:"received"`
+	Reporter   string    `json:"reporter"`
+	Automatic  bool      `json:"automatic"`
+	Reason     string    `json:"reason"`
+	Vehicle    string    `json:"vehicle"`
+	Generation uint32    `json:"generation"`
+	Verdict    string    `json:"verdict"`
+	Intact     bool      `json:"intact"`
+	Frame      string    `json:"frame"`
+	Sent       time.Time `json:"sent"`
+	PSID       uint32    `json:"psid"`
+	Payload    []byte    `json:"payload"`
+	Data       []byte    `json:"data"`
 }
 
 var reportListing = listing[report]{
 	columns: []string{"id", "received", "reporter", "automatic", "generation", "verdict", "intact", "frame", "sent", "psid", "bytes", "reason"},
 	cells: func(r report) []string {
-		return []string{fmt.Sprint(r.ID), timeCell(r.Received), r.Reporter, yesNo(r.Automatic), generationCell(r.Generation), r.Verdict.String(),
+		return []string{fmt.Sprint(r.ID), timeCell(r.Received), r.Reporter, yesNo(r.Automatic), generationCell(r.Generation), r.Verdict,
 			yesNo(r.Intact), r.Frame[:min(len(r.Frame), 12)], timeCell(r.Sent), fmt.Sprintf("%#x", r.PSID), fmt.Sprint(len(r.Payload)), r.Reason}
 	},
 	none: "No such reports.",
@@ -99,8 +101,8 @@ func reportShowCommand() *cobra.Command {
 			for r, err := range s.Reports(cmd.Context(), name) {
 				sealed, _ := s.Params().Split(r.Data) // nothing is stored that does not split
 				if !yield(report{
-					r.ID, r.Received, r.ReporterName, r.Automatic, r.Reason, r.VehicleName, r.Generation, r.Verdict, r.Intact,
-					hex.EncodeToString(r.FrameID), sealed.Tick.Time(), r.PSID, sealed.Payload, r.Data,
+					r.ID, r.Received, r.ReporterName, r.Automatic, r.Reason, r.VehicleName, r.Generation, r.Outcome(), r.Intact,
+					hex.EncodeToString(r.FrameID), s.SentAt(sealed), r.PSID, sealed.Payload, r.Data,
 				}, err) {
 					return
 				}

@@ -1,6 +1,9 @@
 package server
 
 import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"time"
@@ -8,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/authority/suspect"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -45,20 +49,56 @@ func (d *reportDesk) file(c *call, r uplink.Report, limits store.ReportLimits) e
 	if err != nil {
 		return err
 	}
+	evidence, err := d.examine(c, r)
+	if err != nil {
+		return err
+	}
 	report := store.Report{
 		Received: c.received, Reporter: c.vehicle.Number, Vehicle: found.Vehicle.Number, Generation: found.Vehicle.Generation,
 		FrameID: found.Eno[:], Verdict: store.Verdict(slices.Index(store.Verdicts, found.Verdict)), Intact: found.Intact,
 		Automatic: r.Automatic, Reason: r.Reason, PSID: r.PSID, Data: r.Data,
 	}
 	err = d.store.Update(c.ctx, func(tx *store.Tx) (err error) {
+		if evidence != nil {
+			if err := tx.Evidence().Add(c.ctx, *evidence, evidenceLimits); err != nil {
+				return err
+			}
+		}
 		if report.ID, err = tx.AddReport(c.ctx, report, limits); err != nil || report.ID == 0 {
 			return err
 		}
 		traced := store.Vehicle{Number: report.Vehicle, Generation: report.Generation}
-		return tx.Audit(c.ctx, traced.Event(store.Traced, "vehicle "+c.vehicle.Name, fmt.Sprintf("report %d: %s", report.ID, report.Verdict)))
+		return tx.Audit(c.ctx, traced.Event(store.Traced, "vehicle "+c.vehicle.Name, fmt.Sprintf("report %d: %s", report.ID, report.Outcome())))
 	})
 	if err == nil && report.ID != 0 {
 		d.stored.Inc()
 	}
 	return err
+}
+
+var evidenceLimits = store.EvidenceLimits{Reporters: suspect.MaxReporters + 1, PerReporter: suspect.MaxFrames}
+
+// examine returns the evidence of a forger's keys that a reported frame holds, or nil.
+func (d *reportDesk) examine(c *call, r uplink.Report) (*store.Evidence, error) {
+	p := d.issuer.Params()
+	if suspect.Supported(p) != nil {
+		return nil, nil
+	}
+	found, err := d.issuer.Examine(r.PSID, r.Data, d.store.Directory(c.ctx))
+	// A unit holds keys for days ahead, but nobody can have heard a frame from then.
+	if err != nil || !found.Forged() || found.Tick.Time().After(c.received.Add(2*p.Freshness)) {
+		return nil, err
+	}
+	key := d.issuer.Secret("evidence lots")
+	lot := hmac.New(sha256.New, key[:])
+	lot.Write(binary.BigEndian.AppendUint32(nil, c.vehicle.Number))
+	lot.Write(r.Data)
+	e := &store.Evidence{
+		Period: p.PeriodOf(found.Tick), Reporter: c.vehicle.Number, Lot: int64(binary.BigEndian.Uint64(lot.Sum(nil))),
+		Sent: found.Tick.Time(), Right: found.Right,
+	}
+	if found.Named != nil {
+		e.Vehicle, e.Generation = found.Named.Number, found.Named.Generation
+	}
+	return e, nil
 }

@@ -304,6 +304,7 @@ func (s *Server) tidy(ctx context.Context) {
 			// A window late, so that a clock that is briefly ahead destroys no live entry.
 			tx.ExpireEntries(ctx, now.Add(-s.options.Issuer.Params().Window)),
 			tx.ExpireReports(ctx, now.Add(-limits.ReportLifetime)),
+			tx.Evidence().Expire(ctx, s.options.Issuer.Params().PeriodOf(pseudonym.TickAt(now.Add(-limits.ReportLifetime)))),
 			tx.Clusters().ExpireClusters(ctx, now.Add(-clusters.EndedKept), limits.MaxAuditTraces),
 			tx.TrimTraces(ctx, limits.MaxAuditTraces))
 	})

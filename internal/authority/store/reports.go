@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/v2vauth/obud/pseudonym"
@@ -45,8 +46,30 @@ type Report struct {
 	ReporterName, VehicleName string // filled in when read
 }
 
-// weight orders one reporter's reports of one frame.
-func (r Report) weight() int64 { return int64(r.Verdict)<<2 | flag(r.Intact)<<1 | flag(!r.Automatic) }
+// trailerReasons are a daemon's complaints of a frame's trailer or timing, and not of its message.
+var trailerReasons = [...]pseudonym.Reason{pseudonym.BadTags, pseudonym.BadLegendre, pseudonym.Replay}
+
+func (r Report) ofTrailer() bool {
+	return slices.Contains(trailerReasons[:], pseudonym.Reason(r.Reason))
+}
+
+// Altered reports whether the complaint is only of a trailer that is not as the
+// vehicle made it. Any opened unit can do that to a frame that it hears. A complaint
+// of the message still counts, since the mark proves who sent that.
+func (r Report) Altered() bool { return r.Verdict == Proven && !r.Intact && r.ofTrailer() }
+
+// Outcome is the verdict's name, or "altered".
+func (r Report) Outcome() string {
+	if r.Altered() {
+		return "altered"
+	}
+	return r.Verdict.String()
+}
+
+// Of one reporter's reports of one frame, the best copy of the frame is kept, with
+// the weightiest complaint.
+func (r Report) copyWeight() int64      { return int64(r.Verdict)<<1 | flag(r.Intact) }
+func (r Report) complaintWeight() int64 { return flag(!r.Automatic)<<1 | flag(!r.ofTrailer()) }
 
 // ReportLimits bound the reports that are kept.
 type ReportLimits struct{ PerReporter, Total int }
@@ -66,40 +89,42 @@ func scanReport(row row) (Report, error) {
 }
 
 // AddReport stores r and returns its id. If the reporter has already reported the
-// frame, r replaces that report only if it says more; otherwise the id is zero.
+// frame, the two become one report; the id is zero if r adds nothing.
 //
-// Past a limit the oldest report goes. A reporter's own limit takes its automatic
-// reports first, and keeps it from crowding out other vehicles' evidence.
+// Past a limit the oldest automatic report goes, and if there is none, the oldest
+// of an application's, but only for another of an application's: otherwise the id
+// is zero. A reporter's own limit keeps it from crowding out other vehicles' reports.
 func (tx *Tx) AddReport(ctx context.Context, r Report, limits ReportLimits) (int64, error) {
 	old, err := scanReport(tx.db.QueryRowContext(ctx, selectReport+`r.vehicle = $1 AND r.generation = $2 AND r.frame_id = $3 AND r.reporter = $4`,
 		r.Vehicle, r.Generation, r.FrameID, r.Reporter))
 	switch {
 	case errors.Is(err, ErrNotFound):
-	case err != nil || old.weight() >= r.weight():
+	case err != nil || r.copyWeight() <= old.copyWeight() && r.complaintWeight() <= old.complaintWeight():
 		return 0, err
 	default:
-		if err := tx.dropReports(ctx, `id = $1`, old.ID); err != nil {
+		if r.copyWeight() < old.copyWeight() {
+			r.Verdict, r.Intact, r.Data = old.Verdict, old.Intact, old.Data
+		}
+		if r.complaintWeight() < old.complaintWeight() {
+			r.Automatic, r.Reason = old.Automatic, old.Reason
+		}
+		if _, err := tx.dropReports(ctx, `id = $1`, old.ID); err != nil {
 			return 0, err
 		}
 	}
 
-	var own int
+	var own, total int
 	if err := get(tx.db.QueryRowContext(ctx, `SELECT COUNT(*) FROM reports WHERE reporter = $1`, r.Reporter), &own); err != nil {
 		return 0, err
 	}
-	if excess := own + 1 - limits.PerReporter; excess > 0 {
-		if err := tx.dropReports(ctx, `id IN (SELECT id FROM reports WHERE reporter = $1 ORDER BY automatic DESC, id LIMIT $2)`, r.Reporter, excess); err != nil {
-			return 0, err
-		}
+	if room, err := tx.makeRoom(ctx, r, own+1-limits.PerReporter, `AND reporter = $3`, r.Reporter); !room {
+		return 0, err
 	}
-	var total int
 	if err := get(tx.db.QueryRowContext(ctx, `SELECT reports, last_report + 1 FROM authority`), &total, &r.ID); err != nil {
 		return 0, err
 	}
-	if excess := total + 1 - limits.Total; excess > 0 {
-		if err := tx.dropReports(ctx, `id IN (SELECT id FROM reports ORDER BY id LIMIT $1)`, excess); err != nil {
-			return 0, err
-		}
+	if room, err := tx.makeRoom(ctx, r, total+1-limits.Total, ``); !room {
+		return 0, err
 	}
 
 	if _, err := tx.exec(ctx, `UPDATE authority SET reports = reports + 1, last_report = $1`, r.ID); err != nil {
@@ -109,17 +134,32 @@ func (tx *Tx) AddReport(ctx context.Context, r Report, limits ReportLimits) (int
 		[]any{r.ID, r.Received.UnixMilli(), r.Reporter, r.Vehicle, r.Generation, r.FrameID, int(r.Verdict), flag(r.Intact), flag(r.Automatic), []byte(r.Reason), r.PSID, r.Data})
 }
 
-// ExpireReports removes the reports received before a time.
-func (tx *Tx) ExpireReports(ctx context.Context, before time.Time) error {
-	return tx.dropReports(ctx, `received < $1`, before.UnixMilli())
+// makeRoom removes excess reports for the sake of r, from among those that meet a
+// condition, whose parameters start at $3. It reports whether it could.
+func (tx *Tx) makeRoom(ctx context.Context, r Report, excess int, condition string, args ...any) (bool, error) {
+	for automatic := int64(1); excess > 0 && automatic >= flag(r.Automatic); automatic-- {
+		n, err := tx.dropReports(ctx, `id IN (SELECT id FROM reports WHERE automatic = $1 `+condition+` ORDER BY id LIMIT $2)`,
+			append([]any{automatic, excess}, args...)...)
+		if err != nil {
+			return false, err
+		}
+		excess -= int(n)
+	}
+	return excess <= 0, nil
 }
 
-func (tx *Tx) dropReports(ctx context.Context, where string, args ...any) error {
+// ExpireReports removes the reports received before a time.
+func (tx *Tx) ExpireReports(ctx context.Context, before time.Time) error {
+	_, err := tx.dropReports(ctx, `received < $1`, before.UnixMilli())
+	return err
+}
+
+func (tx *Tx) dropReports(ctx context.Context, where string, args ...any) (int64, error) {
 	n, err := tx.exec(ctx, `DELETE FROM reports WHERE `+where, args...)
 	if n > 0 {
 		_, err = tx.exec(ctx, `UPDATE authority SET reports = reports - $1`, n)
 	}
-	return err
+	return n, err
 }
 
 // Reports yields the reports that traced to a vehicle, oldest first. Vehicle zero
@@ -129,7 +169,8 @@ func (r Reader) Reports(ctx context.Context, vehicle uint32) iter.Seq2[Report, e
 }
 
 // ReportGroup sums up the reports that traced to one generation of a vehicle, or
-// to none. A frame counts once, under the strongest verdict that it got.
+// to none. A frame counts once, under the strongest verdict that it got. Reports
+// that are Altered count only there.
 type ReportGroup struct {
 	Vehicle    string    `json:"vehicle"` // empty for the untraceable
 	Generation uint32    `json:"generation"`
@@ -139,6 +180,7 @@ type ReportGroup struct {
 	Proven     int       `json:"proven"`
 	Indicated  int       `json:"indicated"`
 	Automatic  int       `json:"automatic"` // frames that only daemons reported, and no application
+	Altered    int       `json:"altered"`
 	First      time.Time `json:"first"`
 	Last       time.Time `json:"last"`
 }
@@ -148,22 +190,30 @@ type ReportGroup struct {
 // vehicle by replaying its frames.
 func (r Reader) ReportGroups(ctx context.Context) iter.Seq2[ReportGroup, error] {
 	scan := func(r row) (g ReportGroup, err error) {
-		err = get(r, &g.Vehicle, &g.Generation, &g.Revoked, &g.Reporters, &g.Frames, &g.Proven, &g.Indicated, &g.Automatic, millis{&g.First}, millis{&g.Last})
+		err = get(r, &g.Vehicle, &g.Generation, &g.Revoked, &g.Reporters, &g.Frames, &g.Proven, &g.Indicated, &g.Automatic, &g.Altered, millis{&g.First}, millis{&g.Last})
 		g.Indicated -= g.Proven
 		g.Automatic = g.Frames - g.Automatic
 		return
 	}
 	return each(ctx, r.db, scan, `
-		SELECT COALESCE(v.name, ''), s.generation, g.revoked IS NOT NULL, reporters, frames, proven, traced, manual, earliest, latest
+		SELECT COALESCE(v.name, ''), s.generation, g.revoked IS NOT NULL, reporters, frames, proven, traced, manual, altered_frames, earliest, latest
 		FROM (
-			SELECT vehicle, generation, COUNT(DISTINCT reporter) AS reporters, COUNT(DISTINCT frame_id) AS frames,
-				COUNT(DISTINCT frame_id) FILTER (WHERE verdict = $1) AS proven,
-				COUNT(DISTINCT frame_id) FILTER (WHERE verdict >= $2) AS traced,
-				COUNT(DISTINCT frame_id) FILTER (WHERE automatic = 0) AS manual,
-				COUNT(DISTINCT reporter) FILTER (WHERE automatic = 0) AS applications,
+			SELECT vehicle, generation,
+				COUNT(DISTINCT reporter) FILTER (WHERE NOT altered) AS reporters,
+				COUNT(DISTINCT frame_id) FILTER (WHERE NOT altered) AS frames,
+				COUNT(DISTINCT frame_id) FILTER (WHERE NOT altered AND verdict = $1) AS proven,
+				COUNT(DISTINCT frame_id) FILTER (WHERE NOT altered AND verdict >= $2) AS traced,
+				COUNT(DISTINCT frame_id) FILTER (WHERE NOT altered AND automatic = 0) AS manual,
+				COUNT(DISTINCT reporter) FILTER (WHERE NOT altered AND automatic = 0) AS applications,
+				COUNT(DISTINCT frame_id) FILTER (WHERE altered) AS altered_frames,
 				MIN(received) AS earliest, MAX(received) AS latest
-			FROM reports GROUP BY vehicle, generation) AS s
+			FROM (
+				SELECT vehicle, generation, reporter, frame_id, verdict, automatic, received,
+					verdict = $1 AND intact = 0 AND reason IS NOT NULL AND reason IN ($3, $4, $5) AS altered
+				FROM reports) AS r
+			GROUP BY vehicle, generation) AS s
 		LEFT JOIN vehicles v ON v.number = s.vehicle
 		LEFT JOIN generations g ON g.vehicle = s.vehicle AND g.generation = s.generation
-		ORDER BY s.vehicle = 0, applications DESC, reporters DESC, frames DESC, s.vehicle, s.generation`, int(Proven), int(Indicated))
+		ORDER BY s.vehicle = 0, applications DESC, reporters DESC, frames DESC, s.vehicle, s.generation`,
+		int(Proven), int(Indicated), []byte(trailerReasons[0]), []byte(trailerReasons[1]), []byte(trailerReasons[2]))
 }

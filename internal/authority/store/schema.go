@@ -18,6 +18,7 @@ var migrations = []string{
 	baseSchema,
 	clusterSchema,
 	runsSchema,
+	evidenceSchema,
 }
 
 const baseSchema = `

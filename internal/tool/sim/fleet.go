@@ -29,6 +29,8 @@ type Config struct {
 	Log    hclog.Logger // nil discards
 	// PollInterval is the authority's: see authority.Options.
 	PollInterval time.Duration
+	// ReportInterval is the daemons': see daemon.Settings.
+	ReportInterval time.Duration
 }
 
 // A Fleet is an authority, a radio medium and vehicles. Its methods, and its

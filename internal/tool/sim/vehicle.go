@@ -60,6 +60,7 @@ func (f *Fleet) NewVehicle(name string) *Vehicle {
 		Name: name, Keystore: filepath.Join(f.Dir, name), Settings: daemon.DefaultSettings(),
 		fleet: f, booted: time.Now(), conns: map[net.Conn]bool{},
 	}
+	v.Settings.ReportInterval = f.ReportInterval
 	f.Vehicles = append(f.Vehicles, v)
 	return v
 }
