@@ -53,6 +53,8 @@ type show struct {
 	outsider *loopback.Radio
 	// heard is the latest message of the culprit's that the witness received.
 	heard client.Event
+	// copied are the vehicles whose cards the thief has.
+	copied []string
 }
 
 func (s *show) culprit() *sim.Vehicle { return s.fleet.Vehicles[0] }
@@ -74,6 +76,8 @@ var acts = []struct {
 	{"report", "A car lies, is reported, and is traced", (*show).report},
 	{"revoke", "The operator revokes it", (*show).revoke},
 	{"rejoin", "Repaired, it rejoins", (*show).rejoin},
+	{"forge", "A thief copies two cards, and forges", (*show).forge},
+	{"suspect", "The forgeries give a card away", (*show).suspect},
 	{"platoon", "Some cars form a private platoon", (*show).platoon},
 }
 
@@ -86,7 +90,8 @@ func Run(ctx context.Context, o Options) (err error) {
 	defer os.RemoveAll(dir)
 	params := pseudonym.DefaultParams()
 	params.Profile, params.Step, params.Window = o.Profile, time.Second, time.Hour
-	fleet, err := sim.New(ctx, sim.Config{Dir: dir, Params: params})
+	params.Threshold = pseudonym.DefaultThreshold
+	fleet, err := sim.New(ctx, sim.Config{Dir: dir, Params: params, ReportInterval: reportInterval})
 	if err != nil {
 		return err
 	}

@@ -30,6 +30,10 @@ func TestEveryProfilePlaysToTheEnd(t *testing.T) {
 			if got.Sent < 80 || got.Delivered < 240 || got.Dropped["vno"] != 4 || got.Dropped["replay"] != 3 || got.Dropped["idnt"] != 3 {
 				t.Errorf("got %+v", got)
 			}
+			tagged := profile == pseudonym.Guarded || profile == pseudonym.Compact
+			if named := strings.Contains(out.String(), "The operator revokes van-"); named != tagged || tagged && got.Dropped["tags"] != 4*forgeries {
+				t.Errorf("the thief's story is wrong in %s", &out)
+			}
 			if !bytes.Contains(pcap.Bytes(), []byte("hard braking ahead")) {
 				t.Error("the capture lacks the traffic")
 			}
@@ -41,7 +45,7 @@ func TestAnActFailsIfItsStepDoesNotHappen(t *testing.T) {
 	dir := t.TempDir()
 	synctest.Test(t, func(t *testing.T) {
 		params := pseudonym.DefaultParams()
-		params.Window = time.Hour
+		params.Window, params.Threshold = time.Hour, pseudonym.DefaultThreshold
 		fleet, err := sim.New(t.Context(), sim.Config{Dir: dir, Params: params})
 		if err != nil {
 			t.Fatal(err)
