@@ -294,7 +294,7 @@ func TestBackupWhileServing(t *testing.T) {
 		server := s.start("a:1")
 		u := s.unit(s.fleet(1)[0], "a:1")
 		frame := u.sealer()("x")
-		must(0, u.report(frame, "\x1b[2J"))
+		must(0, u.report(frame, "\x1b[2J\u009b\u202e"))
 		backup := filepath.Join(t.TempDir(), "backup")
 		s.aad("backup", backup)
 		server.kill()
@@ -307,8 +307,11 @@ func TestBackupWhileServing(t *testing.T) {
 		}
 		s.start("a:1")
 		must(u.Credentials(u.ctx, 0, 1))
-		if table := string(s.aad("report", "show", "v0")); !strings.Contains(table, "proven") || !strings.Contains(table, `"\x1b[2J"`) {
+		if table := string(s.aad("report", "show", "v0")); !strings.Contains(table, "proven") || !strings.Contains(table, `"\x1b[2J\u009b\u202e"`) {
 			t.Errorf("the report is shown as:\n%s", table)
+		}
+		if out := s.aad("report", "show", "v0", "--json"); !bytes.Contains(out, []byte(`"\u001b[2J\u009b\u202e"`)) {
+			t.Errorf("the report's JSON is %q", out)
 		}
 	})
 }

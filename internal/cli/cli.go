@@ -11,6 +11,8 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+
+	"github.com/v2vauth/obud/internal/text"
 )
 
 // Main runs a command tree and returns the exit status. The commands' context
@@ -32,7 +34,7 @@ func Main(root *cobra.Command) int {
 
 func run(ctx context.Context, root *cobra.Command) int {
 	if err := root.ExecuteContext(ctx); err != nil {
-		fmt.Fprintf(root.ErrOrStderr(), "%s: %v\n", root.Name(), err)
+		fmt.Fprintf(text.Escaping(root.ErrOrStderr()), "%s: %v\n", root.Name(), err)
 		return 1
 	}
 	return 0
@@ -65,9 +67,9 @@ func JSONFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().Bool("json", false, "print JSON, one object per line")
 }
 
-// PrintJSON writes v as one line.
+// PrintJSON writes v as one line, which is safe to show on a terminal.
 func PrintJSON[T any](w io.Writer, v T) error {
-	enc := json.NewEncoder(w)
+	enc := json.NewEncoder(text.Escaping(w))
 	enc.SetEscapeHTML(false)
 	return enc.Encode(v)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/v2vauth/obud/internal/cli/logqueue"
+	"github.com/v2vauth/obud/internal/text"
 )
 
 const daemonMark = "daemon"
@@ -36,7 +37,7 @@ func runDaemon(ctx context.Context, root *cobra.Command) int {
 	// is not ignored, since the commands that a radio runs would inherit that.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	signal.Ignore(syscall.SIGTTOU) // which stops a background process that writes to its terminal
-	log := logqueue.New(root.ErrOrStderr())
+	log := logqueue.New(text.Escaping(root.ErrOrStderr()))
 	defer log.Close()
 	root.SetErr(log)
 
