@@ -55,7 +55,8 @@ func restoreCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		hint(cmd, "Before `aad run`, repeat every revocation and rejoin made since %s: the backup knows nothing of them.", timeCell(taken))
+		hint(cmd, "Before `aad run`, repeat every revocation and rejoin made since %s: the backup knows nothing of them.\n"+
+			"Units that enrolled since then are refused, and must enrol again; the log names each key.", timeCell(taken))
 		store := storeName(authority.Config{Database: database()})
 		if *asJSON {
 			return cli.PrintJSON(cmd.OutOrStdout(), struct {

@@ -22,7 +22,7 @@ func runCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		reload := cli.Reloads()
 		log := hclog.New(&hclog.LoggerOptions{Name: "aad", Output: cmd.ErrOrStderr(), JSONFormat: *asJSON})
-		s, err := authority.Open(cmd.Context(), dir(cmd), authority.Options{Logger: log})
+		s, err := authority.Open(cmd.Context(), dir(cmd), authority.Options{Logger: log, Patient: true})
 		if err != nil {
 			return err
 		}

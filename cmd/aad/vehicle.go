@@ -108,6 +108,10 @@ func listCommand() *cobra.Command {
 	return cmd
 }
 
+const forgottenHint = `Warning: this authority was restored from a backup. If %s was first added after that backup,
+the keys that its unit got then cannot be blacklisted, and their frames pass until %s at the latest.
+If it was rejoined after the backup, rejoin and revoke it again, once for each rejoin that was lost.`
+
 func revokeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:               "revoke NAME",
@@ -126,9 +130,12 @@ func revokeCommand() *cobra.Command {
 		case r.Already:
 			_, err = fmt.Fprintf(out, "%s was already revoked, at %s.\n", r.Name, timeCell(r.Revoked))
 		case r.ListedUntil.IsZero():
-			_, err = fmt.Fprintf(out, "Revoked %s. It holds no credentials, so it needs no blacklist entry.\n", r.Name)
+			_, err = fmt.Fprintf(out, "Revoked %s. This authority has given it no credentials that are still good, so it needs no blacklist entry.\n", r.Name)
 		default:
 			_, err = fmt.Fprintf(out, "Revoked %s. It is on the blacklist until its credentials run out, at %s.\n", r.Name, timeCell(r.ListedUntil))
+		}
+		if !r.ForgottenUntil.IsZero() {
+			hint(cmd, forgottenHint, r.Name, timeCell(r.ForgottenUntil))
 		}
 		return err
 	})

@@ -17,6 +17,7 @@ import (
 
 	"github.com/v2vauth/obud/internal/authority/store"
 	_ "github.com/v2vauth/obud/internal/authority/store/postgres"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 	"github.com/v2vauth/obud/internal/tool/sim/memnet"
 	"github.com/v2vauth/obud/internal/uplink"
@@ -44,19 +45,20 @@ func wantErr(tb testing.TB, got, want error) {
 // second drops a call's result.
 func second[T any](_ T, err error) error { return err }
 
-// testParams have a window of 12 periods.
+// testParams are of protocol version 2, with a window of 12 periods.
 func testParams() pseudonym.Params {
 	p := pseudonym.DefaultParams()
-	p.Window = time.Hour
+	p.Window, p.Threshold = time.Hour, pseudonym.DefaultThreshold
 	return p
 }
 
 // A site is an authority that serves on a network in memory.
 type site struct {
 	*Service
-	tb  testing.TB
-	ctx context.Context
-	net *memnet.Listener
+	tb     testing.TB
+	ctx    context.Context
+	net    *memnet.Listener
+	logged *testutil.Buffer
 }
 
 func newSite(tb testing.TB, params pseudonym.Params, database string) *site {
@@ -66,13 +68,17 @@ func newSite(tb testing.TB, params pseudonym.Params, database string) *site {
 }
 
 func openSite(tb testing.TB, dir string) *site {
-	log := hclog.New(&hclog.LoggerOptions{Level: hclog.Warn})
-	s := &site{must(Open(tb.Context(), dir, Options{Logger: log})), tb, tb.Context(), memnet.Listen()}
+	logged := new(testutil.Buffer)
+	log := hclog.New(&hclog.LoggerOptions{Level: hclog.Warn, Output: logged})
+	s := &site{must(Open(tb.Context(), dir, Options{Logger: log})), tb, tb.Context(), memnet.Listen(), logged}
 	served := make(chan error)
 	go func() { served <- s.Server.Serve(s.net) }()
 	tb.Cleanup(func() {
 		if err := errors.Join(s.Close(), <-served); err != nil {
 			tb.Error(err)
+		}
+		if tb.Failed() {
+			tb.Log(logged)
 		}
 	})
 	return s

@@ -21,6 +21,10 @@ type Revocation struct {
 	// ListedUntil is when the new blacklist entry expires. It is zero if there is
 	// none, because the vehicle holds no credentials from now on.
 	ListedUntil time.Time `json:"listed_until,omitzero"`
+	// ForgottenUntil is zero unless the authority was restored within the last window.
+	// No entry covers the unit of a vehicle that was added or rejoined after that
+	// backup, so its frames may pass until then.
+	ForgottenUntil time.Time `json:"forgotten_until,omitzero"`
 }
 
 // Revoke publishes a vehicle's blacklist entry and stops its renewals, in one
@@ -36,8 +40,8 @@ func (s *Service) Revoke(ctx context.Context, name, reason string) (Revocation, 
 			return err
 		}
 		out = Revocation{Name: v.Name, Generation: v.Generation, Revoked: v.Revoked, Already: !v.Revoked.IsZero()}
-		if out.Already {
-			return nil
+		if out.ForgottenUntil, err = s.forgottenUntil(ctx, tx); err != nil || out.Already {
+			return err
 		}
 		v.Revoked = time.Now().UTC().Truncate(time.Millisecond)
 		v.RevokedPeriod = uint64(s.params.PeriodOf(pseudonym.TickAt(v.Revoked)))
@@ -55,6 +59,15 @@ func (s *Service) Revoke(ctx context.Context, name, reason string) (Revocation, 
 	}
 	s.Server.Changed()
 	return out, nil
+}
+
+func (s *Service) forgottenUntil(ctx context.Context, tx *store.Tx) (time.Time, error) {
+	floor, err := tx.ProvisionFloor(ctx)
+	until := s.params.PeriodStart(pseudonym.Period(floor.V) + 1).Time()
+	if !floor.Valid || until.Before(time.Now()) {
+		return time.Time{}, err
+	}
+	return until, nil
 }
 
 // publish takes a sequence number even when there is no entry, since that wakes

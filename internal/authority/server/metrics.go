@@ -30,7 +30,11 @@ func (s *Server) ServeMetrics(l net.Listener, unreachable func() error) error {
 		}
 		ctx, cancel := context.WithTimeout(r.Context(), workTimeout)
 		defer cancel()
-		if err := s.options.Store.Check(ctx); err != nil {
+		err := errUnattached
+		if s.callers.attached.Load() {
+			err = s.options.Store.Check(ctx)
+		}
+		if err != nil {
 			s.complain("the health check failed", "error", err)
 			http.Error(w, "the database is failing; aad's log says why", http.StatusServiceUnavailable)
 			return

@@ -4,9 +4,11 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -41,7 +43,21 @@ func openSQLite(path, options string) (*Store, error) {
 		return nil, err
 	}
 	s.db = &prepared{pool: s.readers} // pgx does the same by itself
+	s.path = path
+	s.file, _ = os.Stat(path) // if it is missing, the first query says so
 	return s, nil
+}
+
+// inPlace fails if an SQLite database has been removed or replaced, or its disk
+// unmounted. SQLite would go on writing to the old file, which nobody will open again.
+func (s *Store) inPlace() error {
+	if s.file == nil {
+		return nil
+	}
+	if now, err := os.Stat(s.path); err != nil || !os.SameFile(s.file, now) {
+		return errors.Join(fmt.Errorf("%s is no longer the file that aad opened; put it back or restore a backup, then restart aad", s.path), err)
+	}
+	return nil
 }
 
 // PostgreSQL returns the store that a connection URL names. Call Create or Attach

@@ -3,10 +3,12 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
 	"fmt"
+	"io/fs"
 	"iter"
 	"strings"
 	"sync/atomic"
@@ -27,6 +29,8 @@ type Store struct {
 	writers  *sql.DB
 	postgres bool
 	failing  atomic.Bool // the last write failed in the database
+	path     string      // of an SQLite database
+	file     fs.FileInfo // what was there when it was opened
 }
 
 // Reader holds the queries that a Store and a Tx share.
@@ -63,6 +67,9 @@ func (s *Store) Update(ctx context.Context, f func(*Tx) error) error {
 
 // write is Update, except that on PostgreSQL it runs beside other transactions.
 func (s *Store) write(ctx context.Context, f func(*Tx) error) error {
+	if err := s.inPlace(); err != nil {
+		return err
+	}
 	deadline := time.Now().Add(lockWait)
 	raw, err := s.writers.BeginTx(ctx, nil)
 	for isBusy(err) && ctx.Err() == nil && time.Now().Before(deadline) {
@@ -91,10 +98,11 @@ func (s *Store) write(ctx context.Context, f func(*Tx) error) error {
 // Check returns an error if the database cannot be read, or has refused a write
 // and still refuses one.
 func (s *Store) Check(ctx context.Context) error {
-	if _, err := s.LastSequence(ctx); err != nil || !s.failing.Swap(false) {
+	_, err := s.LastSequence(ctx)
+	if err := cmp.Or(s.inPlace(), err); err != nil || !s.failing.Swap(false) {
 		return err
 	}
-	err := s.Update(ctx, func(tx *Tx) error {
+	err = s.Update(ctx, func(tx *Tx) error {
 		_, err := tx.exec(ctx, `UPDATE authority SET probes = probes + 1`)
 		return err
 	})

@@ -172,14 +172,22 @@ func (tx *Tx) Revoke(ctx context.Context, v Vehicle) (last sql.Null[uint64], err
 	if err := tx.change(ctx, v, `revoked = $3, revoked_period = $4`, v.Revoked.UnixMilli(), int64(v.RevokedPeriod)); err != nil {
 		return last, err
 	}
-	err = get(tx.db.QueryRowContext(ctx, `
+	// The floor stands for renewals that a restore forgot, which a vehicle added since cannot have had.
+	return column[sql.Null[uint64]](tx.db.QueryRowContext(ctx, `
 		SELECT MAX(period) FROM (
 			SELECT provisioned_until AS period FROM generations WHERE vehicle = $1 AND generation = $2
-			UNION ALL SELECT provision_floor FROM authority) AS held`, v.Number, v.Generation), &last)
-	return last, err
+			UNION ALL SELECT provision_floor FROM authority WHERE provision_floor >= $3 AND NOT EXISTS (
+				SELECT 1 FROM audit WHERE vehicle = $1 AND action = 'add' AND id > (SELECT MAX(id) FROM audit WHERE action = 'restore'))
+		) AS held`, v.Number, v.Generation, int64(v.RevokedPeriod)))
 }
 
-// SetProvisionFloor makes Revoke assume that every vehicle holds the given period.
+// ProvisionFloor returns what SetProvisionFloor stored, if anything.
+func (r Reader) ProvisionFloor(ctx context.Context) (sql.Null[uint64], error) {
+	return column[sql.Null[uint64]](r.db.QueryRowContext(ctx, `SELECT provision_floor FROM authority`))
+}
+
+// SetProvisionFloor makes Revoke assume that every vehicle added before the last
+// restore holds the given period.
 func (tx *Tx) SetProvisionFloor(ctx context.Context, period uint64) error {
 	_, err := tx.exec(ctx, `UPDATE authority SET provision_floor = $1`, int64(period))
 	return err
