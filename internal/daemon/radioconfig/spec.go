@@ -27,31 +27,43 @@ import (
 var kinds = map[string]func(*block) settings{
 	"cohda":    kind(decodeCohda, cohda.Config.Check, cohda.Open, func(c *cohda.Config, l hclog.Logger) { c.Log = l }),
 	"ethernet": kind(decodeEthernet, ethernet.Config.Check, ethernet.Open, func(c *ethernet.Config, l hclog.Logger) { c.Log = l }),
-	"forward":  kind(decodeForward, forward.Config.Check, forward.Open, func(*forward.Config, hclog.Logger) {}),
+	"forward":  kind(decodeForward, forward.Config.Check, forward.Open, func(c *forward.Config, l hclog.Logger) { c.Log = l }),
 	"monitor":  kind(decodeMonitor, monitor.Check, monitor.Open, func(c *dsrc.Config, l hclog.Logger) { c.Log = l }),
 	"ocb":      kind(decodeOCB, ocb.Check, ocb.Open, func(c *dsrc.Config, l hclog.Logger) { c.Log = l }),
 	"pc5":      kind(decodePC5, pc5.Config.Check, pc5.Open, func(c *pc5.Config, l hclog.Logger) { c.Log = l }),
 	"udp":      kind(decodeUDP, udp.Config.Check, udp.Open, func(c *udp.Config, l hclog.Logger) { c.Log = l }),
 }
 
-// settings is one kind's decoded block.
-type settings struct {
-	config any // the radio's Config, only for comparison
-	check  func() error
-	open   func(hclog.Logger) (radio.Radio, error)
+// settings is one kind's decoded block. reflect.DeepEqual compares two by their meaning.
+type settings interface {
+	check() error
+	open(hclog.Logger) (radio.Radio, error)
 }
 
-// kind joins a decoder to the functions of a radio's package. decode must ask for
-// every attribute that the kind has, whatever the others hold.
+// A driver is the functions of a radio's package, whose configuration is a C.
+type driver[C any] struct {
+	check  func(C) error
+	open   func(C) (radio.Radio, error)
+	setLog func(*C, hclog.Logger)
+}
+
+type configured[C any] struct {
+	driver *driver[C] // one for each kind, so that equal settings share it
+	config C
+}
+
+func (c configured[C]) check() error { return c.driver.check(c.config) }
+
+func (c configured[C]) open(log hclog.Logger) (radio.Radio, error) {
+	c.driver.setLog(&c.config, log)
+	return c.driver.open(c.config)
+}
+
+// kind joins a decoder to a driver. decode must ask for every attribute that the
+// kind has, whatever the others hold.
 func kind[C any](decode func(*block) C, check func(C) error, open func(C) (radio.Radio, error), setLog func(*C, hclog.Logger)) func(*block) settings {
-	return func(b *block) settings {
-		config := decode(b)
-		return settings{config, func() error { return check(config) }, func(log hclog.Logger) (radio.Radio, error) {
-			logged := config
-			setLog(&logged, log)
-			return open(logged)
-		}}
-	}
+	d := &driver[C]{check, open, setLog}
+	return func(b *block) settings { return configured[C]{d, decode(b)} }
 }
 
 // Kinds returns the names of the kinds of radio, sorted.
@@ -59,6 +71,7 @@ func Kinds() []string { return slices.Sorted(maps.Keys(kinds)) }
 
 // A Spec is a valid description of a radio. Compare two with Equal.
 type Spec struct {
+	_        [0]func() // == would panic on settings that hold a slice
 	kind     string
 	settings settings
 
@@ -97,9 +110,7 @@ func Decode(b *hcl.Block) (Spec, hcl.Diagnostics) {
 func (s Spec) Kind() string { return s.kind }
 
 // Equal reports whether two blocks describe the same radio, however they are laid out.
-func (s Spec) Equal(other Spec) bool {
-	return s.kind == other.kind && s.pcap == other.pcap && s.pcapLimit == other.pcapLimit && reflect.DeepEqual(s.settings.config, other.settings.config)
-}
+func (s Spec) Equal(other Spec) bool { return reflect.DeepEqual(s, other) }
 
 var errNoRadio = errors.New(`no radio is configured; add a block such as radio "udp" {}`)
 
