@@ -19,7 +19,7 @@ const (
 	kernelMargin = 50 * time.Millisecond
 )
 
-var errUnsynchronised = errors.New("the kernel says that the system clock is not synchronised; run chrony or another NTP client to use it")
+var errUnsynchronised = errors.New("the kernel says that the system clock is not synchronised; run chrony with the rtcsync directive, or another NTP client, to use it")
 
 // kernel is the system clock.
 type kernel struct {

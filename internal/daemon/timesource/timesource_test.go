@@ -58,7 +58,7 @@ func TestKernel(t *testing.T) {
 	}{
 		"synchronised":   {tx: unix.Timex{Maxerror: 20_000, Offset: -3000}, bound: 73 * time.Millisecond},
 		"nanoseconds":    {tx: unix.Timex{Status: unix.STA_NANO, Offset: 3_000_000}, bound: 53 * time.Millisecond},
-		"unsynchronised": {tx: unix.Timex{Status: unix.STA_UNSYNC}, fault: "not synchronised"},
+		"unsynchronised": {tx: unix.Timex{Status: unix.STA_UNSYNC}, fault: "not synchronised; run chrony with the rtcsync directive"},
 		"clock error":    {state: unix.TIME_ERROR, fault: "not synchronised"},
 		"sandboxed":      {err: unix.EPERM, fault: "allow the adjtimex"},
 	} {

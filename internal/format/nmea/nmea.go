@@ -28,6 +28,7 @@ const (
 	NoFix        = "the receiver has no fix"
 	noFixReport  = "ZDA does not say whether there is a fix, and no RMC, GGA, GNS or GLL came with it"
 	leapSecond   = "this is a leap second, which Unix time cannot express"
+	leapedAhead  = "the date leapt ahead by a day or more, and no second reading has confirmed it"
 	repeatedTime = "the time has not advanced"
 )
 
@@ -62,17 +63,20 @@ type Decoder struct {
 	epoch    epoch
 	before   epoch     // the last one that said whether there was a fix
 	previous time.Time // the last reading with a fix and a plausible date
+	trusted  time.Time // the last trusted reading
+	leap     time.Time // the last reading, if it was refused for leaping ahead
 	out      []Reading
 }
 
 // An epoch is the burst of sentences that describe one instant.
 type epoch struct {
-	ofDay     time.Duration
-	arrived   time.Duration
-	addresses []string
-	fix, lost bool     // some sentence reported a fix; some reported none
-	read      bool     // an RMC has given its reading
-	zda       sentence // waits for the rest of the epoch to say if there is a fix
+	ofDay        time.Duration
+	arrived      time.Duration
+	addresses    []string
+	fix, lost    bool     // some sentence reported a fix; some reported none
+	noSatellites bool     // the last GGA or GNS, of this epoch or the one before, claimed a fix from none
+	read         bool     // an RMC has given its reading
+	zda          sentence // waits for the rest of the epoch to say if there is a fix
 }
 
 // Feed takes the next bytes and the moment at which they came, on any clock. It
@@ -118,6 +122,9 @@ func (d *Decoder) take(s sentence) {
 	if kind != "ZDA" {
 		e.fix, e.lost = e.fix || s.fix, e.lost || !s.fix
 	}
+	if kind == "GGA" || kind == "GNS" {
+		e.noSatellites = s.noSatellites
+	}
 	switch {
 	case kind != "RMC" && kind != "ZDA":
 	case s.date.IsZero():
@@ -126,7 +133,7 @@ func (d *Decoder) take(s sentence) {
 		e.zda = s
 	case !e.read:
 		e.read = true
-		d.emit(s, fixReason(s.fix))
+		d.emit(s, fixReason(s.fix && !e.noSatellites))
 	}
 }
 
@@ -143,7 +150,8 @@ func (d *Decoder) endEpoch() {
 		}
 		d.emit(e.zda, reason)
 	}
-	d.epoch = epoch{}
+	// Many receivers send RMC before GGA, so it is judged by the GGA of the epoch before.
+	d.epoch = epoch{noSatellites: e.noSatellites && e.lost}
 }
 
 func fixReason(fix bool) string {
@@ -175,7 +183,13 @@ func (d *Decoder) judge(t time.Time) string {
 	if d.Latest.After(t) && (d.Latest.Sub(t)-era).Abs() < 30*day {
 		return "the date is 1024 weeks before others from this receiver: a GPS week rollover"
 	}
-	previous := d.previous
+	// A leap of a day or more is believed only when the next reading follows from it.
+	leap, previous := d.leap, d.previous
+	d.leap = time.Time{}
+	if !d.trusted.IsZero() && min(t.Sub(d.trusted), t.Sub(previous)) >= day && (!t.After(leap) || t.Sub(leap) >= day) {
+		d.leap = t
+		return leapedAhead
+	}
 	d.previous = t
 	switch {
 	case t.Equal(previous):
@@ -185,6 +199,7 @@ func (d *Decoder) judge(t time.Time) string {
 	case t.After(d.Latest):
 		d.Latest = t
 	}
+	d.trusted = t
 	return ""
 }
 

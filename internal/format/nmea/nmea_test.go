@@ -159,6 +159,28 @@ func TestJudgement(t *testing.T) {
 			[]string{"GPRMC,120000,A,,,,,,,010126,,,E", "GPRMC,120001,A,,,,,,,010126,,,S", gga("120002", "6"), "GPZDA,120002,01,01,2026,,"},
 			[]string{"2026-01-01T12:00:00Z the receiver has no fix", "2026-01-01T12:00:01Z the receiver has no fix", "2026-01-01T12:00:02Z the receiver has no fix"},
 		},
+		"a fix from no satellites, with ZDA": {
+			[]string{
+				"GPGGA,120000,4404.1,N,12118.8,W,1,00,,,M,,M,,", "GPZDA,120000,01,01,2026,,", "GNGNS,120001,4404.1,N,12118.8,W,AN,0,,,,,", "GPZDA,120001,01,01,2026,,",
+				"GPGGA,120002,4404.1,N,12118.8,W,1,,,,M,,M,,", "GPZDA,120002,01,01,2026,,",
+			},
+			[]string{"2026-01-01T12:00:00Z the receiver has no fix", "2026-01-01T12:00:01Z the receiver has no fix", "2026-01-01T12:00:02Z ok"},
+		},
+		"a fix from no satellites, with RMC": {
+			[]string{"GPGGA,120000,4404.1,N,12118.8,W,1,00,,,M,,M,,", rmc("120000", "010126"), rmc("120001", "010126"), rmc("120002", "010126")},
+			[]string{"2026-01-01T12:00:00Z the receiver has no fix", "2026-01-01T12:00:01Z the receiver has no fix", "2026-01-01T12:00:02Z ok"},
+		},
+		"single dates that leap ahead, one by an era": {
+			[]string{rmc("120000", "010126"), rmc("120001", "010131"), rmc("120002", "010126"), rmc("120003", "170845"), rmc("120004", "010126"), rmc("120005", "170845")},
+			[]string{
+				"2026-01-01T12:00:00Z ok", "2031-01-01T12:00:01Z the date leapt", "2026-01-01T12:00:02Z ok",
+				"2045-08-17T12:00:03Z the date leapt", "2026-01-01T12:00:04Z ok", "2045-08-17T12:00:05Z the date leapt",
+			},
+		},
+		"a log that resumes a week later": {
+			[]string{rmc("120000", "010126"), rmc("090000", "080126"), rmc("090001", "080126"), rmc("090002", "080126")},
+			[]string{"2026-01-01T12:00:00Z ok", "2026-01-08T09:00:00Z the date leapt", "2026-01-08T09:00:01Z ok", "2026-01-08T09:00:02Z ok"},
+		},
 		"no possible time": {
 			[]string{
 				rmc("120000", "300226"), rmc("120000", "2208-1"), rmc("240000", "010126"), rmc("120060", "010126"), rmc("12000", "010126"),

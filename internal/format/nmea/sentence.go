@@ -7,10 +7,11 @@ import (
 
 // A sentence is what one of RMC, ZDA, GGA, GNS and GLL says about time.
 type sentence struct {
-	address string        // talker and type, such as GNRMC
-	ofDay   time.Duration // 24 hours or more in a leap second
-	date    time.Time     // RMC and ZDA only; zero if unreadable
-	fix     bool          // all but ZDA
+	address      string        // talker and type, such as GNRMC
+	ofDay        time.Duration // 24 hours or more in a leap second
+	date         time.Time     // RMC and ZDA only; zero if unreadable
+	fix          bool          // all but ZDA
+	noSatellites bool          // GGA and GNS: it claims a fix from no satellites, which is none
 }
 
 func (s sentence) kind() string { return s.address[2:] }
@@ -51,6 +52,9 @@ func parse(body string) (sentence, bool) {
 		s.fix = field(6) == "A" && (field(7) == "" || fromSatellites(field(7)))
 	default:
 		return sentence{}, false
+	}
+	if used := field(7); s.fix && (s.kind() == "GGA" || s.kind() == "GNS") && used != "" && strings.Trim(used, "0") == "" {
+		s.fix, s.noSatellites = false, true
 	}
 	var ok bool
 	s.ofDay, ok = parseClock(clock)
