@@ -9,7 +9,7 @@ keystore = "/var/lib/obud"
 # log_level = "info"
 
 radio "cohda" {
-  # "cw-llc" on older firmware.
+  # "cw-llc" on older firmware, and "cw-llc1" for a second SAF5400 modem.
   interface = "cw-llc0"
 
   # 172 to 184, at 5000 + 5 x channel MHz. Use one that you are licensed for.

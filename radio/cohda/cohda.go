@@ -63,7 +63,7 @@ func couldBeLLC(link sock.Link) error {
 	case unix.ARPHRD_NONE, unix.ARPHRD_VOID, unix.ARPHRD_ETHER:
 		return nil
 	}
-	return fmt.Errorf("interface %s does not carry LLC messages (its link type is %d); choose cw-llc0 or cw-llc", link.Name, link.Type)
+	return fmt.Errorf("interface %s does not carry LLC messages (its link type is %d); choose cw-llc0, cw-llc1 or cw-llc", link.Name, link.Type)
 }
 
 // cohda reads the interface through two sockets, so that the firmware is heard
@@ -177,7 +177,7 @@ func (c *cohda) handshake() {
 			})
 		}
 		if question != nil {
-			if err := c.control.Write(question); err != nil && !errors.Is(err, radio.ErrDown) {
+			if err := c.control.Write(question, padding(len(question))); err != nil && !errors.Is(err, radio.ErrDown) {
 				err = fmt.Errorf(`the handshake failed: %w; check that this is the LLC interface, or set api = "3.0" or "6.0"`, err)
 				c.update(func(f *firmware) { f.restart(err, time.Now().Add(retryEvery)) })
 			}
@@ -208,7 +208,8 @@ func (c *cohda) Send(wsm []byte, priority uint8) error {
 	}
 	reference := f.expect()
 	headers := f.api.appendTransmit(make([]byte, 0, 80), &c.config, reference, dot11.HeaderLen+len(c.framer.LLC)+len(wsm))
-	err := c.control.Write(c.framer.AppendHeaders(headers, priority), wsm)
+	headers = c.framer.AppendHeaders(headers, priority)
+	err := c.control.Write(headers, wsm, padding(len(headers)+len(wsm)))
 	f.sent(reference, err == nil, time.Now())
 	return err
 }
@@ -238,6 +239,8 @@ func (c *cohda) Status() radio.Status {
 	c.firmware.describe(&s, time.Now())
 	return s
 }
+
+func (*cohda) Advise(reason string) string { return air.Advise(reason) }
 
 func (c *cohda) Close() error {
 	c.closeOnce.Do(func() { close(c.stop) })

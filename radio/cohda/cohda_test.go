@@ -51,7 +51,7 @@ func TestProbesAndConfigures(t *testing.T) {
 		if v == v6 {
 			slot[10] = 256 - 85
 		}
-		for i, us := range []int{13, 58, 32, 178} {
+		for i, us := range []int{13, 58, 32, 120} {
 			put16(slot, v.slotTime+2*i, us)
 		}
 		put16(slot, v.rts, 32767)
@@ -174,7 +174,7 @@ func TestReceivesWhatARealCohdaHeard(t *testing.T) {
 }
 
 func TestUnknownAPIIsRefusedByName(t *testing.T) {
-	for want, change := range map[string][2]uint16{"API 5.0": {5, 0}, "API 7.2": {7, 2}, `API 6.1`: {6, 1}, "API 3.0 with a header of 12": {3, 0}} {
+	for want, change := range map[string][2]uint16{"API 5.0": {5, 0}, "API 7.2": {7, 2}, "API 3.0 with a header of 12": {3, 0}} {
 		v := v6
 		v.major, v.minor = change[0], change[1]
 		f := newFake(t, v)
@@ -188,6 +188,19 @@ func TestUnknownAPIIsRefusedByName(t *testing.T) {
 				t.Errorf("%s was sent more than a probe", want)
 			}
 		})
+	}
+}
+
+func TestAnotherMinorVersionWorksWithAWarning(t *testing.T) {
+	for minor, warned := range []bool{false, true} {
+		v := v6
+		v.minor = uint16(minor)
+		r := newFake(t, v).openUp(usual())
+		radiotest.Send(t, r, radiotest.WSM(t, nil)) // short enough to need padding
+		testutil.Await(t, "the frame is confirmed", func() bool { return r.Status().Confirmed == 1 })
+		if radiotest.Warns(r, "LLC API 6.1, and obud was written for 6.0") != warned {
+			t.Errorf("API 6.%d: status %+v", minor, r.Status())
+		}
 	}
 }
 
@@ -316,9 +329,10 @@ func TestRecovers(t *testing.T) {
 }
 
 func TestRefusesOtherLinks(t *testing.T) {
+	t.Parallel()
 	f, c := newFake(t, v6), usual()
 	c.Interface = "lo"
-	waitProblem(t, f.open(c), "does not carry LLC messages")
+	waitProblem(t, f.open(c), "does not carry LLC messages (its link type is 772); choose cw-llc0, cw-llc1 or cw-llc")
 	f.ns.Do(func() {
 		if err := c.Check(); err == nil || !strings.Contains(err.Error(), "does not carry LLC messages") {
 			t.Errorf("Check: %v", err)
@@ -328,8 +342,8 @@ func TestRefusesOtherLinks(t *testing.T) {
 		}
 	})
 
-	// Ethernet takes no packet as short as a probe.
+	// Ethernet takes the probe, and nothing answers.
 	f.ns.Veth("v0", f.ns, "v1")
 	c.Interface = "v0"
-	waitProblem(t, f.open(c), "check that this is the LLC interface")
+	waitProblem(t, f.open(c), "does not answer the version probe; check that this is the LLC interface")
 }

@@ -128,11 +128,15 @@ func (f *fake) deliver(message []byte) { f.device.Deliver(0x04FF, message) }
 func (f *fake) handle(m []byte) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.deliver(m) // Cohda's kernel driver echoes what it is given
-	if get16(m, 2) != len(m) {
-		f.t.Errorf("the length is wrong in %X", m)
+	// Linux refuses a write that is shorter than the older driver's link header, and
+	// that driver then takes as much as the length field says.
+	size := get16(m, 2)
+	if len(m) != max(size, 72) || len(bytes.Trim(m[size:], "\x00")) > 0 {
+		f.t.Errorf("the length or the padding is wrong in %X", m)
 		return
 	}
+	m = m[:size]
+	f.deliver(m) // Cohda's kernel driver echoes what it is given
 	kind := get16(m, 0)
 	if kind == 0 {
 		f.probes++

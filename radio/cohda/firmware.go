@@ -26,9 +26,10 @@ const (
 type firmware struct {
 	config *Config
 
-	api     *api  // nil until known
-	problem error // nil when ready
-	asked   int   // since the last answer
+	api     *api   // nil until known
+	minor   uint16 // of the version that the firmware gave
+	problem error  // nil when ready
+	asked   int    // since the last answer
 	askAt   time.Time
 
 	next              uint16
@@ -75,10 +76,10 @@ func (f *firmware) ask(now time.Time) []byte {
 // hear takes any packet but a received frame.
 func (f *firmware) hear(packet []byte, now time.Time) {
 	if f.api == nil {
-		if api, err := parseVersion(packet); err != nil {
+		if api, minor, err := parseVersion(packet); err != nil {
 			f.restart(err, now.Add(retryEvery))
 		} else if api != nil {
-			f.api, f.asked, f.askAt = api, 0, now
+			f.api, f.minor, f.asked, f.askAt = api, minor, 0, now
 		}
 		return
 	}
@@ -158,6 +159,9 @@ func (f *firmware) describe(s *radio.Status, now time.Time) {
 	s.Confirms, s.Confirmed, s.Failed = true, f.confirmed, f.failed
 	if s.Up && f.problem != nil {
 		s.Up, s.Problem = false, f.problem.Error()
+	}
+	if f.api != nil && f.minor != 0 {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("the firmware speaks LLC API %d.%d, and obud was written for %[1]d.0; check with a second radio that frames reach the air", f.api.major, f.minor))
 	}
 	if f.lastFailure != "" {
 		s.Warnings = append(s.Warnings, f.lastFailure)

@@ -33,6 +33,13 @@ const (
 	fcsLen      = 4
 )
 
+// minWrite is the link header's length in Cohda's older driver, and Linux refuses
+// a shorter packet. The driver goes by the message's own length, so zeros may follow.
+const minWrite = 72
+
+// padding returns what must follow a message of size bytes.
+func padding(size int) []byte { return make([]byte, max(0, minWrite-size)) }
+
 // An api is one version of the messages. Every header starts with the type and
 // the whole length, and ends with the result.
 type api struct {
@@ -83,28 +90,25 @@ func (a *api) parse(packet []byte) (message, bool) {
 func (a *api) probe() []byte { return a.appendHeader(nil, typeVersion, 0, request) }
 
 // parseVersion reads the answer to a probe, whose last four bytes are the version
-// however long its header is. It returns nil and no error for any other packet.
-func parseVersion(packet []byte) (*api, error) {
+// however long its header is. It returns nil and no error for any other packet. Any
+// minor version will do: by llc-api.h, only a major mismatch blocks communication.
+func parseVersion(packet []byte) (_ *api, minor uint16, _ error) {
 	if len(packet) < 4 || le.Uint16(packet) != typeVersion {
-		return nil, nil
+		return nil, 0, nil
 	}
 	size := int(le.Uint16(packet[2:]))
 	if size < api3.headerLen+4 || size > len(packet) {
-		return nil, nil
+		return nil, 0, nil
 	}
 	major, minor := le.Uint16(packet[size-4:]), le.Uint16(packet[size-2:])
 	if major == 0 {
-		return nil, nil // API 6.0's probe itself
+		return nil, 0, nil // API 6.0's probe itself
 	}
-	name := fmt.Sprintf("%d.%d", major, minor)
-	if a := apis[name]; a != nil && size == a.headerLen+4 {
-		return a, nil
+	if a := apis[fmt.Sprintf("%d.0", major)]; a != nil && size == a.headerLen+4 {
+		return a, minor, nil
 	}
-	fix := "install firmware that speaks one of those, or use the forward radio"
-	if near := apis[fmt.Sprintf("%d.0", major)]; near != nil && size == near.headerLen+4 {
-		fix = fmt.Sprintf(`to try it all the same, set api = "%d.0"`, major)
-	}
-	return nil, fmt.Errorf("the firmware speaks LLC API %s with a header of %d bytes, and obud knows only 3.0 and 6.0; %s", name, size-4, fix)
+	return nil, 0, fmt.Errorf("the firmware speaks LLC API %d.%d with a header of %d bytes, and obud knows only 3 and 6; "+
+		"install firmware that speaks one of those, or use the forward radio", major, minor, size-4)
 }
 
 // modulations are the firmware's codes for each rate at 10 MHz, in kb/s.
@@ -171,6 +175,7 @@ func (a *api) explain(status int16) string {
 		-773:               "the firmware found it malformed",
 		a.unconfigured:     "the radio had no channel",
 		a.unconfigured - 1: "it was too long",
+		-779:               "the radio is in its fail-safe state; restart the unit",
 	}[status]
 	if reason == "" {
 		reason = "see eMKxStatus in Cohda's llc-api.h"
@@ -204,9 +209,10 @@ var queues = [...]struct{ aifs, cwMin, cwMax uint16 }{{2, 15, 1023}, {2, 3, 7}, 
 func (a *api) appendSlot(dst []byte, c *Config) []byte {
 	const (
 		widthMHz, bothAntennas    = 10, 3
-		waitForOtherRadio         = 1               // to finish sending
-		carrierSense, busy        = -65, -85        // dBm
-		slot, difs, sifs, eifs    = 13, 58, 32, 178 // µs
+		waitForOtherRadio         = 1          // to finish sending
+		carrierSense, busy        = -65, -85   // dBm
+		slot, difs, sifs          = 13, 58, 32 // µs
+		eifs                      = 178 - difs // the firmware takes EIFS less DIFS
 		noRTS, shortTry, longTry  = 32767, 7, 4
 		interval, guard           = 50000, 0 // µs
 		lastFilter, keepDuplicate = 0x08, 0x10

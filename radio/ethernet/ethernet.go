@@ -59,7 +59,7 @@ func Open(c Config) (radio.Radio, error) {
 	framer := air.NewFramer(dsrc.Config{Source: c.Source})
 	header := slices.Concat([]byte(dot11.Broadcast), framer.Source[:], []byte(dot11.EPD))
 	return sock.OpenFramed(sock.PacketConfig{Interface: c.Interface, Protocol: wsmp.EtherType, Log: c.Log, Setup: isEthernet}, sock.Framing{
-		Kind: "ethernet", Unframe: receive, Warnings: framer.Warnings,
+		Kind: "ethernet", Unframe: receive, Warnings: framer.Warnings, Advise: advise,
 		MaxWSM: func(mtu int) int { return min(mtu, radio.MaxWSM) },
 		Header: func(int, uint8) []byte { return header },
 	})
@@ -71,4 +71,11 @@ func receive(buf, frame []byte) (radio.Reception, bool) {
 		return radio.Reception{}, false
 	}
 	return radio.Reception{Len: copy(buf[:radio.MaxWSM], frame[headerLen:])}, true
+}
+
+func advise(reason string) string {
+	if reason == sock.TooLarge {
+		return "raise the interface's MTU"
+	}
+	return "check that `interface` is on this fleet's network"
 }

@@ -10,9 +10,13 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
+
+	"github.com/hashicorp/go-hclog"
 
 	"github.com/v2vauth/obud/internal/format/immediateforward"
 	"github.com/v2vauth/obud/radio"
@@ -48,10 +52,20 @@ type Config struct {
 	MaxWSM    int    // the unit's limit, usually 1400
 
 	Receive Form   // what the unit forwards
-	Listen  []Port // from 1 to 64
+	Listen  []Port // from 1 to 64; their addresses need not exist yet
+
+	// OtherPSIDs lists up to 32 more that the unit may forward to any port, unless it
+	// forwards whole WSMs. Receive still gives each datagram its port's PSID. The radio's
+	// method OtherPSIDs returns this list, for a verifier to try when that one fails.
+	OtherPSIDs []wsmp.PSID
+
+	Log hclog.Logger // told when an address of Listen comes and goes; may be nil
 }
 
-const maxPorts = 64
+const (
+	maxPorts  = 64
+	maxOthers = 32
+)
 
 // Validate checks c without looking at the machine.
 func (c Config) Validate() error {
@@ -66,6 +80,10 @@ func (c Config) Validate() error {
 		return fmt.Errorf("a limit of %d bytes is not from 1 to %d", c.MaxWSM, radio.MaxWSM)
 	case len(c.Listen) < 1 || len(c.Listen) > maxPorts:
 		return fmt.Errorf("%d ports to listen on are not from 1 to %d", len(c.Listen), maxPorts)
+	case len(c.OtherPSIDs) > maxOthers:
+		return fmt.Errorf("%d other PSIDs exceed the limit of %d; give some of them ports of their own", len(c.OtherPSIDs), maxOthers)
+	case slices.ContainsFunc(c.OtherPSIDs, func(p wsmp.PSID) bool { return p > wsmp.MaxPSID }):
+		return fmt.Errorf("one of the other PSIDs is above the largest, %v", wsmp.MaxPSID)
 	}
 	if _, err := strconv.ParseUint(c.Channel, 10, 8); err != nil && c.Channel != "CCH" && c.Channel != "SCH" {
 		return fmt.Errorf("the channel %q is not a number up to 255, CCH or SCH", c.Channel)
@@ -76,7 +94,7 @@ func (c Config) Validate() error {
 			return fmt.Errorf("cannot listen on %v for PSID %v", p.Addr, p.PSID)
 		}
 		if taken[p.Addr] && p.Addr.Port() != 0 {
-			return fmt.Errorf("port %d is given twice; only its port tells a datagram's PSID, so each needs its own", p.Addr.Port())
+			return fmt.Errorf("port %d is given twice; give each PSID its own, or list those that share one in other_psids", p.Addr.Port())
 		}
 		taken[p.Addr] = true
 	}
@@ -84,13 +102,20 @@ func (c Config) Validate() error {
 }
 
 // Check says what would keep the radio from working now. It sends nothing.
-func (c Config) Check() error { return checkRoute(c.Address) }
+func (c Config) Check() error {
+	err := checkRoute(c.Address)
+	if len(c.Listen) > 0 {
+		err = errors.Join(err, sock.CheckAddress(c.Listen[0].Addr))
+	}
+	return err
+}
 
 type forward struct {
 	config    Config
 	unit      *unit
 	listeners []*listener
 	warnings  []string
+	lastForm  atomic.Int32 // what the last datagram resembled
 
 	arrived   chan *listener
 	stop      chan struct{}
@@ -98,7 +123,8 @@ type forward struct {
 	running   sync.WaitGroup
 }
 
-// Open starts the radio. A unit that is out of reach is no error: Status says so.
+// Open starts the radio. A unit that is out of reach, and an address that this machine
+// lacks, are no error: Status says so.
 func Open(c Config) (radio.Radio, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
@@ -108,8 +134,9 @@ func Open(c Config) (radio.Radio, error) {
 		return nil, err
 	}
 	f := &forward{config: c, unit: unit, warnings: warnings(c), arrived: make(chan *listener), stop: make(chan struct{})}
+	f.lastForm.Store(int32(c.Receive))
 	for _, port := range c.Listen {
-		socket, err := sock.ListenUDP(port.Addr, false)
+		socket, err := sock.ListenUDP(port.Addr, false, c.Log)
 		if err != nil {
 			f.Close()
 			return nil, err
@@ -129,12 +156,13 @@ func warnings(c Config) []string {
 	if c.Receive == WSM {
 		return all
 	}
-	var psids []string
+	psids := slices.Clone(c.OtherPSIDs)
 	for _, p := range c.Listen {
-		psids = append(psids, p.PSID.String())
+		psids = append(psids, p.PSID)
 	}
-	return append(all, fmt.Sprintf("only PSID %s can be received; any other, such as that of clusters and relayed blacklists, needs a port in psid_ports",
-		strings.Join(psids, ", ")))
+	slices.Sort(psids)
+	return append(all, fmt.Sprintf("only PSID %s can be received; list any other in other_psids, or give it a port in psid_ports",
+		strings.ReplaceAll(strings.Trim(fmt.Sprint(slices.Compact(psids)), "[]"), " ", ", ")))
 }
 
 // types holds the labels that CARMA's driver and V2X-Hub give to well-known PSIDs.
@@ -172,6 +200,7 @@ func (f *forward) Send(wsm []byte, priority uint8) error {
 func (f *forward) Receive(buf []byte) (radio.Reception, error) {
 	select {
 	case l := <-f.arrived:
+		f.lastForm.Store(int32(resembles(l.datagram)))
 		n := l.rebuild(buf)
 		l.taken <- struct{}{}
 		return radio.Reception{Len: n}, nil
@@ -183,13 +212,14 @@ func (f *forward) Receive(buf []byte) (radio.Reception, error) {
 func (f *forward) Status() radio.Status {
 	s := f.listeners[0].socket.Status()
 	for _, l := range f.listeners[1:] {
-		s.Overruns += l.socket.Status().Overruns
+		other := l.socket.Status()
+		s.Up, s.Problem, s.Overruns = s.Up && other.Up, cmp.Or(s.Problem, other.Problem), s.Overruns+other.Overruns
 	}
 	s.Kind, s.MaxWSM, s.Warnings = "forward", f.config.MaxWSM, append(s.Warnings, f.warnings...)
 	for _, l := range f.listeners {
 		if l.misfits.Load() >= maxMisfits {
 			s.Warnings = append(s.Warnings, fmt.Sprintf(
-				"what arrives on port %d is not of the configured form; set receive to what the unit forwards", l.socket.Addr().Port()))
+				"what arrives on port %d is not of the configured form; set receive to what the unit forwards", l.socket.Port()))
 		}
 	}
 	if s.Up {

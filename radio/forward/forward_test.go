@@ -51,7 +51,8 @@ func (u fakeUnit) next() string {
 }
 
 func (u fakeUnit) forward(to radio.Radio, port int, datagram []byte) {
-	if _, err := u.WriteToUDPAddrPort(datagram, to.(*forward).listeners[port].socket.Addr()); err != nil && !errors.Is(err, net.ErrClosed) {
+	at := netip.AddrPortFrom(loopback.Addr(), to.(*forward).listeners[port].socket.Port())
+	if _, err := u.WriteToUDPAddrPort(datagram, at); err != nil && !errors.Is(err, net.ErrClosed) && at.Port() != 0 {
 		u.t.Error(err)
 	}
 }

@@ -32,15 +32,15 @@ type unit struct {
 }
 
 func dial(address netip.AddrPort) (*unit, error) {
-	local, level, option := netip.IPv4Unspecified(), unix.IPPROTO_IP, unix.IP_RECVERR
+	local := netip.IPv4Unspecified()
 	if address.Addr().Is6() {
-		local, level, option = netip.IPv6Unspecified(), unix.IPPROTO_IPV6, unix.IPV6_RECVERR
+		local = netip.IPv6Unspecified()
 	}
-	socket, err := sock.ListenUDP(netip.AddrPortFrom(local, 0), false)
+	socket, err := sock.ListenUDP(netip.AddrPortFrom(local, 0), false, nil)
 	if err != nil {
 		return nil, err
 	}
-	if err := socket.Control(func(fd int) error { return unix.SetsockoptInt(fd, level, option, 1) }); err != nil {
+	if err := socket.ReportErrors(); err != nil {
 		socket.Close()
 		return nil, fmt.Errorf("cannot ask for ICMP errors: %w", err)
 	}

@@ -25,16 +25,15 @@ func Open(c dsrc.Config) (radio.Radio, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
-	framer, rate := air.NewFramer(c), air.TableRate(c.RateKbps)
+	card, rate := air.NewCard(nl80211.Monitor, c), air.TableRate(c.RateKbps)
 	return sock.OpenFramed(sock.PacketConfig{
-		Interface: c.Interface, Protocol: unix.ETH_P_ALL, Log: c.Log,
-		Setup: func(link sock.Link) error { return air.Prepare(link, nl80211.Monitor, c) },
+		Interface: c.Interface, Protocol: unix.ETH_P_ALL, Log: c.Log, Setup: card.Prepare,
 	}, sock.Framing{
-		Kind: "monitor", Unframe: receive, Warnings: framer.Warnings,
-		MaxWSM: func(mtu int) int { return framer.MaxWSM(mtu, dot11.InjectionLen) },
+		Kind: "monitor", Unframe: receive, Warnings: card.Warnings, Advise: air.Advise,
+		MaxWSM: func(mtu int) int { return card.MaxWSM(mtu, dot11.InjectionLen) },
 		Header: func(_ int, priority uint8) []byte {
 			headers := make([]byte, 0, dot11.InjectionLen+dot11.HeaderLen+len(dot11.SNAP))
-			return framer.AppendHeaders(dot11.AppendInjection(headers, rate), priority)
+			return card.AppendHeaders(dot11.AppendInjection(headers, rate), priority)
 		},
 	})
 }

@@ -44,7 +44,7 @@ var onlyWSMP = []bpf.Instruction{
 
 type ocb struct {
 	config dsrc.Config
-	framer air.Framer
+	card   *air.Card
 	hasIP  atomic.Bool
 }
 
@@ -61,21 +61,21 @@ func Open(c dsrc.Config) (radio.Radio, error) {
 	if c.RandomSource {
 		return nil, errors.New("in OCB mode the sequence number would link random source addresses; use the monitor radio")
 	}
-	o := &ocb{config: c, framer: air.NewFramer(c)}
+	o := &ocb{config: c, card: air.NewCard(nl80211.OCB, c)}
 	return sock.OpenFramed(
 		sock.PacketConfig{Interface: c.Interface, Protocol: unix.ETH_P_ALL, Filter: onlyWSMP, Log: c.Log, Setup: o.setUp},
-		sock.Framing{Kind: "ocb", MaxWSM: o.maxWSM, Header: o.header, Unframe: receive, Warnings: o.warnings})
+		sock.Framing{Kind: "ocb", MaxWSM: o.maxWSM, Header: o.header, Unframe: receive, Warnings: o.warnings, Advise: o.advise})
 }
 
 func (o *ocb) setUp(link sock.Link) error {
-	if err := air.Prepare(link, nl80211.OCB, o.config); err != nil {
+	if err := o.card.Prepare(link); err != nil {
 		return err
 	}
 	iface, err := net.InterfaceByIndex(link.Index)
 	if err != nil {
 		return fmt.Errorf("interface %s: %w", link.Name, err)
 	}
-	if string(iface.HardwareAddr) == string(o.framer.Source[:]) {
+	if string(iface.HardwareAddr) == string(o.card.Source[:]) {
 		return fmt.Errorf("interface %s has the address that units send from, %v, so the kernel drops their frames; give it another", link.Name, iface.HardwareAddr)
 	}
 	addresses, _ := iface.Addrs() // only for a warning
@@ -92,7 +92,7 @@ func (o *ocb) maxWSM(mtu int) int {
 
 func (o *ocb) header(wsmLen int, _ uint8) []byte {
 	header := append(make([]byte, 0, headerLen+len(dot11.EPD)), dot11.Broadcast...)
-	header = append(header, o.framer.Source[:]...)
+	header = append(header, o.card.Source[:]...)
 	if !o.config.SNAP {
 		header = binary.BigEndian.AppendUint16(header, uint16(len(dot11.EPD)+wsmLen))
 	}
@@ -124,10 +124,17 @@ func (o *ocb) warnings() []string {
 	all := append([]string{
 		"the kernel counts 802.11 sequence numbers, which links this unit's frames; the monitor radio draws them at random",
 		"the kernel sends every broadcast at best effort, whatever its priority",
-	}, o.framer.Warnings()...)
+	}, o.card.Warnings()...)
 	if o.hasIP.Load() {
 		all = append(all, fmt.Sprintf(
 			"interface %s has an IP address, and the kernel's own traffic from it identifies this unit; run `ip address flush dev %[1]s`", o.config.Interface))
 	}
 	return all
+}
+
+func (o *ocb) advise(reason string) string {
+	if reason == sock.TooLarge && !o.config.SNAP {
+		return `set framing = "snap", which lets the kernel send longer frames`
+	}
+	return air.Advise(reason)
 }

@@ -85,11 +85,14 @@ func (m *modem) handle(packet []byte) {
 	}
 }
 
-// deliver hands the subscription a datagram from layer-2 id ABCDEF.
-func (m *modem) deliver(payload []byte) { m.device.Deliver(unix.ETH_P_IPV6, m.packet(payload)) }
+// deliver hands the subscription a datagram from layer-2 id ABCDEF. It uses the group
+// that the SDK joins, which a socket does not hear by default.
+func (m *modem) deliver(payload []byte) {
+	m.device.Deliver(unix.ETH_P_IPV6, m.packet("ff02::2", payload))
+}
 
-func (m *modem) packet(payload []byte) []byte {
-	ip := &layers.IPv6{Version: 6, NextHeader: layers.IPProtocolUDP, HopLimit: 1, SrcIP: net.ParseIP("fe80::ab:cdef"), DstIP: net.ParseIP("ff02::1")}
+func (m *modem) packet(group string, payload []byte) []byte {
+	ip := &layers.IPv6{Version: 6, NextHeader: layers.IPProtocolUDP, HopLimit: 1, SrcIP: net.ParseIP("fe80::ab:cdef"), DstIP: net.ParseIP(group)}
 	udp := &layers.UDP{SrcPort: 9000, DstPort: 9000}
 	buf := gopacket.NewSerializeBuffer()
 	err := udp.SetNetworkLayerForChecksum(ip)

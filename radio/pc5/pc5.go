@@ -90,6 +90,7 @@ type pc5 struct {
 	in, out *sock.UDP // the same if the ports are
 	watcher *sock.Watcher
 	control *control
+	member  unix.IPv6Mreq // belongs to attach
 
 	bound      atomic.Bool // the sockets hear no interface but the modem's
 	unroutable atomic.Bool // the last send found no address or route on it
@@ -116,6 +117,9 @@ func Open(c Config) (radio.Radio, error) {
 	if err == nil && c.SourcePort != c.ReceivePort {
 		p.out, err = listen(c.SourcePort)
 	}
+	if err == nil && c.Destination.Addr().IsMulticast() {
+		err = p.out.ReportErrors()
+	}
 	if err == nil {
 		p.watcher, err = sock.Watch(c.Interface, c.Log, p.attach)
 	}
@@ -129,7 +133,7 @@ func Open(c Config) (radio.Radio, error) {
 
 // listen binds a port, and lets the SDK bind it too while it registers a flow.
 func listen(port uint16) (*sock.UDP, error) {
-	u, err := sock.ListenUDP(netip.AddrPortFrom(netip.IPv6Unspecified(), port), true)
+	u, err := sock.ListenUDP(netip.AddrPortFrom(netip.IPv6Unspecified(), port), true, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -154,11 +158,25 @@ func (p *pc5) attach(link sock.Link) error {
 			return fmt.Errorf("cannot bind to interface %s, which needs CAP_NET_RAW: %w", link.Name, err)
 		}
 	}
+	if err := p.in.Control(func(fd int) error { return p.join(fd, link) }); err != nil {
+		return fmt.Errorf("cannot join ff02::2 on interface %s: %w; check that IPv6 is enabled on it", link.Name, err)
+	}
 	p.unroutable.Store(false)
 	if p.bound.Swap(true) {
 		p.control.start() // a modem that has been away has forgotten its flows
 	}
 	return nil
+}
+
+// join moves to link the membership of ff02::2. The SDK's receive socket joins that
+// group, since the modem may address datagrams to it and not to ff02::1.
+func (p *pc5) join(fd int, link sock.Link) error {
+	if p.member.Interface != 0 {
+		// This fails if the last join did, and then there is nothing to leave.
+		_ = unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, unix.IPV6_LEAVE_GROUP, &p.member)
+	}
+	p.member = unix.IPv6Mreq{Multiaddr: netip.IPv6LinkLocalAllRouters().As16(), Interface: uint32(link.Index)}
+	return unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, unix.IPV6_JOIN_GROUP, &p.member)
 }
 
 func (p *pc5) maxWSM() int { return min(p.watcher.MTU()-overhead, radio.MaxWSM) }
@@ -222,6 +240,13 @@ func (p *pc5) Status() radio.Status {
 	}
 	p.control.describe(&s)
 	return s
+}
+
+func (*pc5) Advise(reason string) string {
+	if reason == sock.TooLarge {
+		return ""
+	}
+	return "check that the subscription on `receive_port` is for the service ids that this fleet sends on"
 }
 
 func (p *pc5) Close() error {

@@ -72,7 +72,7 @@ func TestReceives(t *testing.T) {
 	in := radiotest.Listen(t, m.openUp(usual()))
 	wsm, unwanted := radiotest.WSM(t, []byte("wanted")), string(radiotest.WSM(t, []byte("unwanted")))
 
-	other.Deliver(unix.ETH_P_IPV6, m.packet([]byte("\x01"+unwanted)))
+	other.Deliver(unix.ETH_P_IPV6, m.packet("ff02::1", []byte("\x01"+unwanted)))
 	for _, payload := range []string{"", unwanted, "\x03" + unwanted, fullReport, fullReport + "\x03" + unwanted, fullReport[:12]} {
 		m.deliver([]byte(payload))
 	}
@@ -84,6 +84,23 @@ func TestReceives(t *testing.T) {
 	}
 	m.deliver([]byte("\x01" + string(wsm) + strings.Repeat("\x00", 40)))
 	in.Expect(wsm)
+}
+
+func TestHearsBothGroups(t *testing.T) {
+	m := newModem(t)
+	in := radiotest.Listen(t, m.openUp(usual()))
+	for _, group := range []string{"ff02::1", "ff02::2"} {
+		wsm := radiotest.WSM(t, []byte(group))
+		m.device.Deliver(unix.ETH_P_IPV6, m.packet(group, append([]byte{1}, wsm...)))
+		in.Expect(wsm)
+	}
+}
+
+func TestFrameThatTheKernelDropsIsAnError(t *testing.T) {
+	m := newModem(t)
+	r := m.openUp(usual())
+	m.ns.DropOutgoing("rmnet_data1")
+	testutil.WantText(t, r.Send(radiotest.WSM(t, nil), 0), "queue is full")
 }
 
 func TestStatusSaysWhenThereAreNoCommands(t *testing.T) {

@@ -19,20 +19,19 @@ func (u *udp) openGroup(group netip.AddrPort, iface string, log hclog.Logger) (e
 	if !u.remote {
 		source = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 	}
-	u.to = []netip.AddrPort{group}
-	if !group.Addr().IsMulticast() {
-		if err := checkBroadcast(group); err != nil {
-			return err
-		}
+	u.to, u.self.bound = []netip.AddrPort{group}, netip.AddrPortFrom(source, 0)
+	// A broadcast address may be that of an interface to come, but not one of our own.
+	if !group.Addr().IsMulticast() && errors.Is(checkBroadcast(group), errUnicast) && isLocal(group.Addr()) {
+		return checkBroadcast(group)
 	}
-	if u.in, err = sock.ListenUDP(group, true); err != nil {
+	if u.in, err = sock.ListenUDP(group, true, log); err != nil {
 		return err
 	}
-	if u.out, err = sock.ListenUDP(netip.AddrPortFrom(source, 0), false); err != nil {
+	if u.out, err = sock.ListenUDP(netip.AddrPortFrom(source, 0), false, log); err != nil {
 		return err
 	}
 	// Nothing reads this socket, so it gets the least buffer that there is.
-	err = u.out.Control(func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 0) })
+	err = errors.Join(u.out.ReportErrors(), u.out.Control(func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, 0) }))
 	if err != nil || !group.Addr().IsMulticast() {
 		return err
 	}
@@ -64,6 +63,8 @@ func (u *udp) join(member *unix.IPMreqn, link sock.Link) error {
 	})
 }
 
+var errUnicast = errors.New("is neither multicast nor the broadcast address of an interface that is up; see `ip address`")
+
 // checkBroadcast asks the routing table, and sends nothing: a socket without
 // SO_BROADCAST may not connect to a broadcast address.
 func checkBroadcast(group netip.AddrPort) error {
@@ -72,8 +73,11 @@ func checkBroadcast(group netip.AddrPort) error {
 		return err
 	}
 	defer unix.Close(fd)
-	if errors.Is(unix.Connect(fd, &unix.SockaddrInet4{Addr: group.Addr().As4(), Port: int(group.Port())}), unix.EACCES) {
+	switch err := unix.Connect(fd, &unix.SockaddrInet4{Addr: group.Addr().As4(), Port: int(group.Port())}); {
+	case errors.Is(err, unix.EACCES):
 		return nil
+	case err != nil:
+		return fmt.Errorf("there is no route to the group %v; bring its interface up", group.Addr())
 	}
-	return fmt.Errorf("the group %v is neither multicast nor the broadcast address of an interface that is up; see `ip address`", group.Addr())
+	return fmt.Errorf("the group %v %w", group.Addr(), errUnicast)
 }

@@ -2,7 +2,6 @@ package udp
 
 import (
 	"cmp"
-	"fmt"
 	"net"
 	"net/netip"
 	"time"
@@ -14,12 +13,9 @@ import (
 // port, which a running daemon would hold.
 func (c Config) Check() error {
 	group := cmp.Or(c.Group, defaultGroup)
-	switch listen := c.Listen.Addr(); {
-	case listen.IsValid():
-		if !listen.IsUnspecified() && !isLocal(listen) {
-			return fmt.Errorf("this machine has no address %v; listen on one that `ip address` lists", listen)
-		}
-		return nil
+	switch {
+	case c.Listen.IsValid():
+		return sock.CheckAddress(c.Listen)
 	case !group.Addr().IsMulticast():
 		return checkBroadcast(group)
 	}

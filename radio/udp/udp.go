@@ -28,7 +28,8 @@ var defaultGroup = netip.MustParseAddrPort("127.255.255.255:35036")
 // Config says who hears whom: either Listen and Peers, or Group. With neither,
 // the group is 127.255.255.255:35036, which joins the processes of one machine.
 type Config struct {
-	// Listen is this radio's address. It hears whatever is sent there.
+	// Listen is this radio's address. It hears whatever is sent there. Like a
+	// broadcast group, it need not exist yet.
 	Listen netip.AddrPort
 
 	// Peers each get a copy of every frame: at most 256. Listen may be among
@@ -42,7 +43,7 @@ type Config struct {
 	// not exist yet.
 	Interface string
 
-	Log hclog.Logger // told when that interface comes and goes; may be nil
+	Log hclog.Logger // told when the interface or address comes and goes; may be nil
 }
 
 // Validate checks c without looking at the machine.
@@ -104,7 +105,8 @@ func Open(c Config) (radio.Radio, error) {
 		slices.SortFunc(u.to, netip.AddrPort.Compare)
 		u.to = slices.Compact(u.to)
 		u.remote = !c.Listen.Addr().IsLoopback()
-		u.in, err = sock.ListenUDP(c.Listen, false)
+		u.self.bound = netip.AddrPortFrom(c.Listen.Addr().WithZone(""), c.Listen.Port())
+		u.in, err = sock.ListenUDP(c.Listen, false, c.Log)
 		u.out = u.in
 	} else {
 		err = u.openGroup(cmp.Or(c.Group, defaultGroup), cmp.Or(c.Interface, "lo"), c.Log)
@@ -113,8 +115,6 @@ func Open(c Config) (radio.Radio, error) {
 		u.Close()
 		return nil, err
 	}
-	bound := u.out.Addr()
-	u.self.bound = netip.AddrPortFrom(bound.Addr().WithZone(""), bound.Port())
 	return u, nil
 }
 
@@ -127,6 +127,9 @@ func (u *udp) Send(wsm []byte, _ uint8) error {
 		if err := u.watcher.Down(); err != nil {
 			return err
 		}
+	}
+	if err := u.in.Down(); err != nil {
+		return err
 	}
 	u.sendMu.Lock()
 	defer u.sendMu.Unlock()
@@ -155,6 +158,9 @@ func (u *udp) Receive(buf []byte) (radio.Reception, error) {
 		if err != nil {
 			return radio.Reception{}, err
 		}
+		if u.self.bound.Port() == 0 { // the kernel chose it, perhaps after Open
+			u.self.bound = netip.AddrPortFrom(u.self.bound.Addr(), u.out.Port())
+		}
 		if u.self.is(from) {
 			continue
 		}
@@ -181,6 +187,13 @@ func (u *udp) Status() radio.Status {
 		s.Warnings = append(s.Warnings, "the last frame did not go to every peer: "+u.failure.Error())
 	}
 	return s
+}
+
+func (*udp) Advise(reason string) string {
+	if reason == sock.TooLarge {
+		return ""
+	}
+	return "another fleet or program may share this port; give this fleet its own in `group`, or in `listen` and `peers`"
 }
 
 func (u *udp) Close() error {

@@ -190,6 +190,23 @@ func TestGuestModesHearEachOther(t *testing.T) {
 	}
 }
 
+func TestGuestPowerIsReadBack(t *testing.T) {
+	eachMode(t, openDomain, func(t *testing.T, m mode) {
+		in, wsm := radiotest.Listen(t, monitorMode.openUp(t, on("wlan1"))), radiotest.WSM(t, []byte("how loud"))
+		for _, dBm := range []int{7, 33} {
+			c := on("wlan0")
+			c.PowerDBm = dBm
+			r := m.openUp(t, c)
+			radiotest.Send(t, r, wsm)
+			sent := in.Expect(wsm).RSSI + 50
+			if dBm == 7 && (sent != 7 || radiotest.Warns(r, "power_dbm")) || dBm == 33 && !radiotest.Warns(r, fmt.Sprintf("sends at %d dBm, and power_dbm is 33", sent)) {
+				t.Errorf("asked for %d dBm, and sent at %d; status %+v", dBm, sent, r.Status())
+			}
+			r.Close()
+		}
+	})
+}
+
 func TestGuestRandomSource(t *testing.T) {
 	plugIn(t, openDomain)
 	air, c := tapAir(t), on("wlan0")

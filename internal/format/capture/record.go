@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/v2vauth/obud/radio"
+	"github.com/v2vauth/obud/wsmp"
 )
 
 const (
@@ -165,4 +166,20 @@ func (r *recorder) Close() error {
 	case <-time.After(closePatience):
 	}
 	return err
+}
+
+// Advise passes on the radio's optional method of that name.
+func (r *recorder) Advise(reason string) string {
+	if inner, ok := r.Radio.(interface{ Advise(string) string }); ok {
+		return inner.Advise(reason)
+	}
+	return ""
+}
+
+// OtherPSIDs passes on the radio's optional method of that name.
+func (r *recorder) OtherPSIDs() []wsmp.PSID {
+	if inner, ok := r.Radio.(interface{ OtherPSIDs() []wsmp.PSID }); ok {
+		return inner.OtherPSIDs()
+	}
+	return nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
 
 	"github.com/v2vauth/obud/internal/testutil"
 )
@@ -104,4 +105,20 @@ func (n *Namespace) Veth(name string, other *Namespace, otherName string) {
 func (n *Namespace) Delete(name string) {
 	n.tb.Helper()
 	n.must(n.LinkDel(n.Link(name)))
+}
+
+// DropOutgoing gives an interface a transmit queue that drops every packet.
+func (n *Namespace) DropOutgoing(name string) {
+	n.tb.Helper()
+	attrs := netlink.QdiscAttrs{LinkIndex: n.Link(name).Attrs().Index, Parent: netlink.HANDLE_ROOT}
+	n.must(n.QdiscReplace(&netlink.Tbf{QdiscAttrs: attrs, Rate: 1e6, Buffer: 1e6, Limit: 1}))
+}
+
+// AddAddress gives an interface an address such as "192.0.2.1/24", usable at once.
+func (n *Namespace) AddAddress(name, cidr string) {
+	n.tb.Helper()
+	addr, err := netlink.ParseAddr(cidr)
+	n.must(err)
+	addr.Flags = unix.IFA_F_NODAD
+	n.must(n.AddrAdd(n.Link(name), addr))
 }

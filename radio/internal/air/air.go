@@ -70,3 +70,12 @@ func (f Framer) Warnings() []string {
 	}
 	return nil
 }
+
+// Advise is the Advise method of an 802.11p radio. None of its settings alters a
+// received frame, so frames that fail are most likely another system's.
+func Advise(reason string) string {
+	if reason == sock.TooLarge {
+		return ""
+	}
+	return "check that `channel` is the one that this fleet uses"
+}

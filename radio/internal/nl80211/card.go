@@ -17,7 +17,7 @@ type card struct {
 }
 
 func (f family) refusal(wiphy int, mode Mode, mhz int) error {
-	parts, err := f.ask(unix.NL80211_CMD_GET_WIPHY, unix.NLM_F_DUMP,
+	parts, err := f(unix.NL80211_CMD_GET_WIPHY, unix.NLM_F_DUMP,
 		u32(unix.NL80211_ATTR_WIPHY, wiphy), nl.NewRtAttr(unix.NL80211_ATTR_SPLIT_WIPHY_DUMP, nil))
 	if err != nil {
 		return fmt.Errorf("cannot read what its card can do: %w", err)

@@ -49,6 +49,8 @@ type wireless struct {
 	mode         Mode
 	mhz          int // 0 if not on a channel
 	width        int
+	dBm          int // if hasPower
+	hasPower     bool
 }
 
 func parseWireless(a attributes) wireless {
@@ -58,6 +60,9 @@ func parseWireless(a attributes) wireless {
 		mode:  Mode(a.number(unix.NL80211_ATTR_IFTYPE)),
 		mhz:   a.number(unix.NL80211_ATTR_WIPHY_FREQ),
 		width: a.number(unix.NL80211_ATTR_CHANNEL_WIDTH),
+
+		dBm:      int(int32(a.number(unix.NL80211_ATTR_WIPHY_TX_POWER_LEVEL))) / 100,
+		hasPower: a.has(unix.NL80211_ATTR_WIPHY_TX_POWER_LEVEL),
 	}
 }
 
@@ -67,7 +72,11 @@ func find(index int, mode Mode) (wireless, error) {
 	if err != nil {
 		return wireless{}, err
 	}
-	answer, err := f.ask(unix.NL80211_CMD_GET_INTERFACE, unix.NLM_F_DUMP)
+	return f.find(index, mode)
+}
+
+func (f family) find(index int, mode Mode) (wireless, error) {
+	answer, err := f(unix.NL80211_CMD_GET_INTERFACE, unix.NLM_F_DUMP)
 	if err != nil {
 		return wireless{}, fmt.Errorf("cannot list the wireless interfaces: %w", err)
 	}
@@ -126,22 +135,44 @@ func CanSetUp(index int, mode Mode, mhz int) error {
 	return w.refusal(w.wiphy, mode, mhz)
 }
 
-// SetUp takes the interface from any state to s, and leaves it up. It changes
-// nothing on a card that cannot do the job. The error does not name the interface.
-func SetUp(index int, s Settings) error {
+// SetUp takes the interface from any state to s, and leaves it up. It returns the
+// power that the kernel then reports. It changes nothing on a card that cannot do
+// the job. The error does not name the interface.
+func SetUp(index int, s Settings) (dBm int, err error) {
 	w, err := find(index, s.Mode)
-	if err == nil {
-		err = w.refusal(w.wiphy, s.Mode, s.MHz)
-	}
 	if err != nil {
-		return err
+		return 0, err
 	}
-	for _, step := range w.steps(index, s) {
+	return w.setUp(new(netlink.Handle), s)
+}
+
+// links is the part of rtnetlink that set-up uses.
+type links interface {
+	LinkSetUp(netlink.Link) error
+	LinkSetDown(netlink.Link) error
+	LinkSetMTU(netlink.Link, int) error
+	LinkSetHardwareAddr(netlink.Link, net.HardwareAddr) error
+	LinkSetIP6AddrGenMode(netlink.Link, int) error
+}
+
+func (w wireless) setUp(rt links, s Settings) (dBm int, err error) {
+	if err := w.refusal(w.wiphy, s.Mode, s.MHz); err != nil {
+		return 0, err
+	}
+	for _, step := range w.steps(rt, s) {
 		if err := step.run(); err != nil {
-			return fmt.Errorf("cannot %s: %w%s", step.what, err, advice(err))
+			return 0, fmt.Errorf("cannot %s: %w%s", step.what, err, advice(err))
 		}
 	}
-	return nil
+	after, err := w.find(w.index, s.Mode)
+	switch {
+	case err != nil || !after.hasPower:
+		return s.PowerDBm, err
+	case s.Mode == Monitor && after.dBm > s.PowerDBm:
+		// In OCB mode the figure is the driver's own, which may include the gain of its chains.
+		return 0, fmt.Errorf("it would send at %d dBm, not at %d; take its card's other interfaces down, or use the ocb radio", after.dBm, s.PowerDBm)
+	}
+	return after.dBm, nil
 }
 
 type step struct {
@@ -149,10 +180,10 @@ type step struct {
 	run  func() error
 }
 
-func (f family) steps(index int, s Settings) []step {
-	link := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: index}}
+func (w wireless) steps(rt links, s Settings) []step {
+	link := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: w.index}}
 	command := func(cmd uint8, args ...*nl.RtAttr) func() error {
-		return func() error { return f.do(cmd, append(args, u32(unix.NL80211_ATTR_IFINDEX, index))...) }
+		return func() error { return w.do(cmd, append(args, u32(unix.NL80211_ATTR_IFINDEX, w.index))...) }
 	}
 	tune := func(cmd uint8) step {
 		return step{fmt.Sprintf("tune it to 10 MHz at %d MHz", s.MHz), command(cmd,
@@ -160,34 +191,43 @@ func (f family) steps(index int, s Settings) []step {
 			u32(unix.NL80211_ATTR_CHANNEL_WIDTH, unix.NL80211_CHAN_WIDTH_10),
 			u32(unix.NL80211_ATTR_CENTER_FREQ1, s.MHz))}
 	}
-	up := step{"bring it up", func() error { return netlink.LinkSetUp(link) }}
+	up := step{"bring it up", func() error { return rt.LinkSetUp(link) }}
+
+	// Power is set for the whole card: mac80211 refuses to set it for a monitor
+	// interface, unless the driver asks for a virtual one, which ath9k does not. There
+	// it takes effect only when the card next comes up or changes channel, so it is set
+	// first. A virtual monitor exists only once it is up, so it is set last too.
+	power := step{"set its power", func() error {
+		return w.do(unix.NL80211_CMD_SET_WIPHY, u32(unix.NL80211_ATTR_WIPHY, w.wiphy),
+			u32(unix.NL80211_ATTR_WIPHY_TX_POWER_SETTING, unix.NL80211_TX_POWER_FIXED),
+			u32(unix.NL80211_ATTR_WIPHY_TX_POWER_LEVEL, s.PowerDBm*100))
+	}}
 
 	// Going down also leaves any OCB channel, which a second join would need.
 	steps := []step{
-		{"take it down", func() error { return netlink.LinkSetDown(link) }},
+		{"take it down", func() error { return rt.LinkSetDown(link) }},
 		{"put it in " + s.Mode.String() + " mode", command(unix.NL80211_CMD_SET_INTERFACE, u32(unix.NL80211_ATTR_IFTYPE, int(s.Mode)))},
-		{"set its MTU", func() error { return netlink.LinkSetMTU(link, s.MTU) }},
+		{"set its MTU", func() error { return rt.LinkSetMTU(link, s.MTU) }},
+		power,
 	}
 	if s.Mode == OCB {
 		steps = append(steps,
-			step{"change its address", func() error { return netlink.LinkSetHardwareAddr(link, s.Address) }},
-			step{"stop its IPv6 autoconfiguration", func() error { return silenceIPv6(link) }},
+			step{"change its address", func() error { return rt.LinkSetHardwareAddr(link, s.Address) }},
+			step{"stop its IPv6 autoconfiguration", func() error { return silenceIPv6(rt, link) }},
 			up,
 			step{"set its rate", command(unix.NL80211_CMD_SET_MCAST_RATE, u32(unix.NL80211_ATTR_MCAST_RATE, s.Rate*5))},
 			tune(unix.NL80211_CMD_JOIN_OCB))
 	} else {
 		steps = append(steps, up, tune(unix.NL80211_CMD_SET_WIPHY))
 	}
-	return append(steps, step{"set its power", command(unix.NL80211_CMD_SET_WIPHY,
-		u32(unix.NL80211_ATTR_WIPHY_TX_POWER_SETTING, unix.NL80211_TX_POWER_FIXED),
-		u32(unix.NL80211_ATTR_WIPHY_TX_POWER_LEVEL, s.PowerDBm*100))})
+	return append(steps, power)
 }
 
 // silenceIPv6 denies the interface a link-local address. With one, the kernel
 // would send neighbour and router solicitations from the interface's own address.
-func silenceIPv6(link netlink.Link) error {
+func silenceIPv6(rt links, link netlink.Link) error {
 	const none = 1 // IN6_ADDR_GEN_MODE_NONE
-	if err := netlink.LinkSetIP6AddrGenMode(link, none); !errors.Is(err, unix.EAFNOSUPPORT) {
+	if err := rt.LinkSetIP6AddrGenMode(link, none); !errors.Is(err, unix.EAFNOSUPPORT) {
 		return err
 	}
 	return nil // this kernel has no IPv6

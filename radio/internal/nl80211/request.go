@@ -11,30 +11,33 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// family is the generic netlink id of nl80211. It changes when cfg80211 is
-// loaded again, so it is looked up for each set-up.
-type family uint16
+// A family sends a command to nl80211, and returns the attributes of each message
+// of the answer.
+type family func(command uint8, flags int, args ...*nl.RtAttr) ([]attributes, error)
 
+// lookup is needed for each set-up, since the family's id changes when cfg80211 is
+// loaded again.
 func lookup() (family, error) {
 	f, err := netlink.GenlFamilyGet("nl80211")
 	if errors.Is(err, unix.ENOENT) {
-		return 0, errNotWireless
+		return nil, errNotWireless
 	} else if err != nil {
-		return 0, fmt.Errorf("cannot reach nl80211: %w", err)
+		return nil, fmt.Errorf("cannot reach nl80211: %w", err)
 	}
-	return family(f.ID), nil
+	return familyID(f.ID).ask, nil
 }
 
 func u32(kind, value int) *nl.RtAttr { return nl.NewRtAttr(kind, nl.Uint32Attr(uint32(value))) }
 
 // do runs a command that has no answer but success or failure.
 func (f family) do(command uint8, args ...*nl.RtAttr) error {
-	_, err := f.ask(command, unix.NLM_F_ACK, args...)
+	_, err := f(command, unix.NLM_F_ACK, args...)
 	return err
 }
 
-// ask returns the attributes of each message of the answer.
-func (f family) ask(command uint8, flags int, args ...*nl.RtAttr) ([]attributes, error) {
+type familyID uint16
+
+func (f familyID) ask(command uint8, flags int, args ...*nl.RtAttr) ([]attributes, error) {
 	const headerLen = 4 // command, version, two reserved bytes
 	req := nl.NewNetlinkRequest(int(f), flags)
 	req.AddRawData([]byte{command, 1, 0, 0})

@@ -10,6 +10,7 @@ type Framing struct {
 	Header   func(wsmLen int, priority uint8) []byte
 	Unframe  func(buf, frame []byte) (radio.Reception, bool) // copies the WSM, if any, to buf
 	Warnings func() []string
+	Advise   func(reason string) string // see TooLarge
 }
 
 type framed struct {
@@ -51,3 +52,5 @@ func (f *framed) Status() radio.Status {
 	s.Kind, s.MaxWSM, s.Warnings = f.framing.Kind, f.framing.MaxWSM(f.MTU()), append(s.Warnings, f.framing.Warnings()...)
 	return s
 }
+
+func (f *framed) Advise(reason string) string { return f.framing.Advise(reason) }

@@ -2,6 +2,7 @@ package sock
 
 import (
 	"net/netip"
+	"sync/atomic"
 	"syscall"
 	"unsafe"
 
@@ -20,6 +21,13 @@ type reader struct {
 	n    int
 	err  syscall.Errno
 	from unix.RawSockaddrAny
+
+	drops   atomic.Uint32 // the socket's count, as last seen
+	control struct {      // SO_RXQ_OVFL's message
+		unix.Cmsghdr
+		drops uint32
+		_     uint32
+	}
 }
 
 func newReader(raw syscall.RawConn) *reader {
@@ -32,6 +40,29 @@ func (r *reader) recvfrom(fd uintptr) (done bool) {
 	size := uint32(unix.SizeofSockaddrAny)
 	n, _, errno := unix.RawSyscall6(unix.SYS_RECVFROM, fd, uintptr(unsafe.Pointer(unsafe.SliceData(r.buf))), uintptr(len(r.buf)),
 		unix.MSG_DONTWAIT, uintptr(unsafe.Pointer(&r.from)), uintptr(unsafe.Pointer(&size)))
+	r.n, r.err = int(n), errno
+	return errno != unix.EAGAIN
+}
+
+// countDrops has the count of drops come with each datagram, for kernels that
+// cannot be asked for it. A drop then shows once a later datagram has been read.
+func (r *reader) countDrops(fd int) error {
+	r.try = r.recvmsg
+	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RXQ_OVFL, 1)
+}
+
+func (r *reader) recvmsg(fd uintptr) (done bool) {
+	data := unix.Iovec{Base: unsafe.SliceData(r.buf)}
+	data.SetLen(len(r.buf))
+	m := unix.Msghdr{
+		Name: (*byte)(unsafe.Pointer(&r.from)), Namelen: unix.SizeofSockaddrAny,
+		Iov: &data, Iovlen: 1, Control: (*byte)(unsafe.Pointer(&r.control)),
+	}
+	m.SetControllen(int(unsafe.Sizeof(r.control)))
+	n, _, errno := unix.RawSyscall(unix.SYS_RECVMSG, fd, uintptr(unsafe.Pointer(&m)), unix.MSG_DONTWAIT)
+	if errno == 0 && m.Controllen > 0 {
+		r.drops.Store(r.control.drops)
+	}
 	r.n, r.err = int(n), errno
 	return errno != unix.EAGAIN
 }

@@ -23,6 +23,11 @@ const (
 	errorPause = 20 * time.Millisecond
 )
 
+// TooLarge is the reason, besides those for dropping a frame, about which the daemon
+// asks a radio's optional method Advise(reason string) string. That returns the
+// radio's setting that is most likely at fault, and what to do, or "".
+const TooLarge = "too_large"
+
 // ErrQueueFull is returned by a write that would have had to wait.
 var ErrQueueFull = errors.New("the transmit queue is full; send less often")
 

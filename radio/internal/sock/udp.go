@@ -1,7 +1,6 @@
 package sock
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -13,6 +12,7 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/hashicorp/go-hclog"
 	"golang.org/x/sys/unix"
 
 	"github.com/v2vauth/obud/radio"
@@ -26,71 +26,100 @@ type UDP struct {
 	conn     *net.UDPConn
 	raw      syscall.RawConn
 	reader   *reader
+	address  *address // nil unless it can come and go
 	warnings []string
-	overruns atomic.Uint64
 	closed   atomic.Bool
 }
 
 // ListenUDP binds to addr. If shared, other sockets may bind to it too, and each
 // gets every broadcast and multicast datagram.
-func ListenUDP(addr netip.AddrPort, shared bool) (*UDP, error) {
+//
+// An address that this machine lacks is no error: the socket is bound when it comes,
+// and Status says so meanwhile. log, which may be nil, is told when it comes and goes.
+func ListenUDP(addr netip.AddrPort, shared bool, log hclog.Logger) (*UDP, error) {
 	u := new(UDP)
-	conn, err := listen(addr, func(fd int) error {
-		u.warnings = growBuffer(fd)
-		if shared {
-			return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)
-		}
-		return nil
-	})
-	switch {
-	case errors.Is(err, unix.EADDRINUSE):
-		return nil, fmt.Errorf("cannot listen on %v: %w; stop the program that has it, or choose another port", addr, unix.EADDRINUSE)
-	case errors.Is(err, unix.EADDRNOTAVAIL):
-		return nil, fmt.Errorf("cannot listen on %v: %w; choose an address that `ip address` lists", addr, unix.EADDRNOTAVAIL)
+	err := u.open(addr.Addr(), shared)
+	switch ip := addr.Addr(); {
 	case err != nil:
+		err = fmt.Errorf("cannot open a socket for %v: %w", addr, err)
+	case ip.IsUnspecified() || ip.IsMulticast():
+		err = u.Control(func(fd int) error { return bind(fd, addr) })
+	default:
+		u.address, err = watchAddress(u.raw, addr, log)
+	}
+	if err != nil {
+		u.Close()
 		return nil, err
 	}
-	u.conn = conn.(*net.UDPConn)
-	if u.raw, err = u.conn.SyscallConn(); err != nil {
-		conn.Close()
-		return nil, err
-	}
-	u.reader = newReader(u.raw)
 	return u, nil
 }
 
-func listen(addr netip.AddrPort, prepare func(fd int) error) (net.PacketConn, error) {
-	if addr.Addr().Is4() && addr.Addr().IsMulticast() {
-		return listenGroup(addr, prepare)
+// open makes an unbound socket, which package net cannot. That would also bind a
+// multicast group as the wildcard address, opening the port on every interface.
+func (u *UDP) open(ip netip.Addr, shared bool) error {
+	type option struct{ level, name, value int }
+	family, options := unix.AF_INET, []option{{unix.SOL_SOCKET, unix.SO_BROADCAST, 1}}
+	if ip.Is6() {
+		family, options = unix.AF_INET6, append(options, option{unix.IPPROTO_IPV6, unix.IPV6_V6ONLY, 0})
+	} else if ip.IsMulticast() {
+		options = append(options, option{unix.IPPROTO_IP, unix.IP_MULTICAST_ALL, 0})
 	}
-	network := "udp"
-	if addr.Addr().Is4() {
-		network = "udp4"
+	if shared {
+		options = append(options, option{unix.SOL_SOCKET, unix.SO_REUSEADDR, 1})
 	}
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error { return control(raw, prepare) }}
-	return config.ListenPacket(context.Background(), network, addr.String())
-}
-
-// listenGroup hears only the group, and only where this socket joins it. Package
-// net would bind the wildcard address, opening the port on every interface.
-func listenGroup(addr netip.AddrPort, prepare func(fd int) error) (net.PacketConn, error) {
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	file := os.NewFile(uintptr(fd), addr.String())
+	file := os.NewFile(uintptr(fd), "udp")
 	defer file.Close()
-	err = errors.Join(prepare(fd),
-		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MULTICAST_ALL, 0),
-		unix.Bind(fd, &unix.SockaddrInet4{Addr: addr.Addr().As4(), Port: int(addr.Port())}))
-	if err != nil {
-		return nil, err
+	for _, o := range options {
+		if err := unix.SetsockoptInt(fd, o.level, o.name, o.value); err != nil {
+			return err
+		}
 	}
-	return net.FilePacketConn(file)
+	u.warnings = growBuffer(fd)
+	conn, err := net.FilePacketConn(file)
+	if err != nil {
+		return err
+	}
+	u.conn = conn.(*net.UDPConn)
+	if u.raw, err = u.conn.SyscallConn(); err != nil {
+		return err
+	}
+	u.reader = newReader(u.raw)
+	if _, err := socketDrops(fd); err != nil {
+		return u.reader.countDrops(fd)
+	}
+	return nil
 }
 
-// Addr returns the address that the socket is bound to.
-func (u *UDP) Addr() netip.AddrPort { return u.conn.LocalAddr().(*net.UDPAddr).AddrPort() }
+// Port returns the port that the socket is bound to, or 0 until it is.
+func (u *UDP) Port() (port uint16) {
+	_ = u.Control(func(fd int) error { // a closed socket has none
+		name, err := unix.Getsockname(fd)
+		switch name := name.(type) {
+		case *unix.SockaddrInet4:
+			port = uint16(name.Port)
+		case *unix.SockaddrInet6:
+			port = uint16(name.Port)
+		}
+		return err
+	})
+	return port
+}
+
+// ReportErrors has Write fail when the interface's queue drops a datagram, which
+// Linux otherwise hides. ICMP errors then fail later calls too, so it is for a
+// socket that sends only to a group, or whose owner empties its error queue.
+func (u *UDP) ReportErrors() error {
+	return u.Control(func(fd int) error {
+		if u.conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Is4() {
+			return unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_RECVERR, 1)
+		}
+		return unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVERR, 1)
+	})
+}
 
 // Control runs f on the descriptor, to set options.
 func (u *UDP) Control(f func(fd int) error) error { return control(u.raw, f) }
@@ -111,8 +140,20 @@ func (u *UDP) Read(buf []byte) (int, netip.AddrPort, error) {
 	}
 }
 
+// Down returns the error for Send to give while the socket's address is missing, or nil.
+func (u *UDP) Down() error {
+	if problem := u.address.problem(); problem != nil {
+		return fmt.Errorf("%w: %w", radio.ErrDown, problem)
+	}
+	return nil
+}
+
 // Write sends one datagram, with control messages if oob is not nil.
 func (u *UDP) Write(datagram, oob []byte, to netip.AddrPort) error {
+	// Besides failing, a write would bind an unbound socket to any port.
+	if err := u.Down(); err != nil {
+		return err
+	}
 	// Try twice: the first deadline may pass only because this process was not scheduled.
 	err := os.ErrDeadlineExceeded
 	for try := 0; try < 2 && errors.Is(err, os.ErrDeadlineExceeded); try++ {
@@ -132,30 +173,42 @@ func (u *UDP) Write(datagram, oob []byte, to netip.AddrPort) error {
 	return sendError(err, to.String())
 }
 
-// Status fills in Up, Problem, Warnings and Overruns. Overruns need Linux 4.12.
+// Status fills in Up, Problem, Warnings and Overruns.
 func (u *UDP) Status() radio.Status {
 	s := radio.Status{Up: true, Warnings: slices.Clone(u.warnings)}
 	if u.closed.Load() {
 		s.Up, s.Problem = false, errClosed.Error()
+	} else if problem := u.address.problem(); problem != nil {
+		s.Up, s.Problem = false, problem.Error()
 	}
 	_ = u.Control(func(fd int) error { // on failure the last count stands
-		var info [unix.SK_MEMINFO_VARS]uint32
-		size := uint32(unsafe.Sizeof(info))
-		_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
-			uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
-		if errno == 0 {
-			u.overruns.Store(uint64(info[unix.SK_MEMINFO_DROPS]))
+		n, err := socketDrops(fd)
+		if err == nil {
+			u.reader.drops.Store(n)
 		}
-		return nil
+		return err
 	})
-	s.Overruns = u.overruns.Load()
+	s.Overruns = uint64(u.reader.drops.Load())
 	return s
+}
+
+// socketDrops needs Linux 4.12. Tests replace it to play an older kernel.
+var socketDrops = func(fd int) (uint32, error) {
+	var info [unix.SK_MEMINFO_VARS]uint32
+	size := uint32(unsafe.Sizeof(info))
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
+	if errno != 0 {
+		return 0, errno
+	}
+	return info[unix.SK_MEMINFO_DROPS], nil
 }
 
 // Close wakes Read at once. It may be called again, and on nil.
 func (u *UDP) Close() error {
-	if u == nil || u.closed.Swap(true) {
+	if u == nil || u.conn == nil || u.closed.Swap(true) {
 		return nil
 	}
+	u.address.close()
 	return u.conn.Close()
 }
