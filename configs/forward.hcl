@@ -29,10 +29,13 @@ radio "forward" {
   receive = "payload"
 
   # Only "wsmp" carries its PSID. Otherwise psid is that of what arrives at
-  # listen, and each other PSID needs a port. 0x405A is obud's own, for clusters
-  # and relayed blacklists.
-  psid       = "0x20"
-  psid_ports = { "0x405A" = 5399 }
+  # listen, and a frame that does not verify under it is tried under other_psids
+  # and obud's own 0x405A, which carries clusters and relayed blacklists.
+  psid = "0x20"
+  # other_psids = ["0x20", "0x27", "0x82", "0x83", "0x90", "0x406E", "0x204097"]
+
+  # For example, for a PSID that the unit forwards to a port of its own:
+  # psid_ports = { "0x405A" = 5399 }
 
   # For example, to keep the newest traffic for `obud inspect`:
   # pcap        = "/var/lib/obud/air.pcap"

@@ -110,8 +110,8 @@ func (c *clusters) maxPayload(link radio.Status) int {
 // send is Send for a message that names a cluster.
 func (c *clusters) send(m client.Outgoing) (client.Sent, error) {
 	if link := c.sender.air.radio.Status(); link.Up && len(m.Payload) > c.maxPayload(link) {
-		return client.Sent{}, refuse(client.TooLarge, "the payload is %d bytes, and the limit in a cluster is %d on the %s radio; send less",
-			len(m.Payload), c.maxPayload(link), link.Kind)
+		return client.Sent{}, refuse(client.TooLarge, "the payload is %d bytes, and the limit in a cluster is %d on the %s radio; %s",
+			len(m.Payload), c.maxPayload(link), link.Kind, howToFit(c.sender.air.radio, c.params, len(m.Payload)-c.maxPayload(link)))
 	}
 	var st *seat
 	sent, err := c.sender.transmit(ControlPSID, m.Priority, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (_ []byte, err error) {

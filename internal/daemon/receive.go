@@ -27,7 +27,7 @@ func (d *Daemon) receive(wsm []byte, r radio.Reception) {
 	defer d.receiving.Unlock()
 	d.counts.received.Add(1)
 	s := d.session.Load()
-	f, reason := d.open(s, wsm)
+	wsm, f, reason := d.openAsAnyPSID(s, wsm)
 	if reason == pseudonym.Accepted && f.Own != pseudonym.NotOwn {
 		s.forgeries.heardOwn(f.Own)
 		s.reports.automatically(&f, "own_handle")

@@ -123,8 +123,8 @@ func (s *sender) transmit(psid wsmp.PSID, priority uint8, build func(pseudonym.T
 	}
 	link := s.air.radio.Status()
 	if limit := frame.MaxPayload(s.params, psid, link.MaxWSM); len(payload) > limit && link.Up {
-		return client.Sent{}, refuse(client.TooLarge, "the payload is %d bytes, and the limit is %d: the %s radio carries %d, and the %s profile adds %d to the headers; send less",
-			len(payload), max(limit, 0), link.Kind, link.MaxWSM, s.params.Profile, s.params.Overhead())
+		return client.Sent{}, refuse(client.TooLarge, "the payload is %d bytes, and the limit is %d: the %s radio carries %d, and the %s profile adds %d to the headers; %s",
+			len(payload), max(limit, 0), link.Kind, link.MaxWSM, s.params.Profile, s.params.Overhead(), howToFit(s.air.radio, s.params, len(payload)-limit))
 	}
 	wsm, eno, err := frame.Seal(s.air.buf[:0], keys, psid, payload, tick, nonce)
 	if err != nil {

@@ -34,9 +34,10 @@ func decodeForward(b *block) forward.Config {
 
 	if c.Receive != forward.WSM {
 		b.require("psid", `"0x20"`)
+		setValid(b, "other_psids", &c, func(c *forward.Config) { c.OtherPSIDs = otherPSIDs(b) })
 		return c
 	}
-	for _, name := range []string{"psid", "psid_ports"} {
+	for _, name := range []string{"psid", "psid_ports", "other_psids"} {
 		if b.has(name) && b.has("receive") && !slices.Contains(b.failed, "receive") {
 			b.fail(name, errors.New(`with receive = "wsmp" each datagram names its own PSID; remove this line`))
 		}
@@ -55,4 +56,21 @@ func psidPorts(b *block, listen netip.Addr) (ports []forward.Port) {
 		ports = append(ports, forward.Port{Addr: netip.AddrPortFrom(listen, byPSID[written]), PSID: psid})
 	}
 	return ports
+}
+
+// ownPSID is daemon.ControlPSID, that of clusters and relayed blacklists.
+const ownPSID = 0x405A
+
+// usualPSIDs are those of BSM, PSM, SPaT, TIM, SDSM, CARMA's mobility messages and MAP.
+var usualPSIDs = []string{"0x20", "0x27", "0x82", "0x83", "0x90", "0x406E", "0x204097"}
+
+func otherPSIDs(b *block) (psids []wsmp.PSID) {
+	for _, written := range get(b, "other_psids", usualPSIDs, `a list of PSIDs, as in ["0x27", "0x82"]`) {
+		psid, err := wsmp.ParsePSID(strings.TrimSpace(written))
+		b.fail("other_psids", err)
+		psids = append(psids, psid)
+	}
+	psids = append(psids, ownPSID)
+	slices.Sort(psids)
+	return slices.Compact(psids)
 }

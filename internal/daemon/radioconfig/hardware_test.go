@@ -9,10 +9,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/radio/cohda"
 	"github.com/v2vauth/obud/radio/dsrc"
 	"github.com/v2vauth/obud/radio/forward"
 	"github.com/v2vauth/obud/radio/pc5"
+	"github.com/v2vauth/obud/wsmp"
 )
 
 // Least bodies; lines are separated by "; " in this file.
@@ -25,6 +27,8 @@ const (
 func hardwareBlock(kind, body string) string {
 	return radioBlock(kind, strings.ReplaceAll(body, "; ", "\n"))
 }
+
+func (c configured[C]) plain() any { return c.config }
 
 func TestHardwareSettings(t *testing.T) {
 	at := netip.MustParseAddrPort
@@ -56,10 +60,15 @@ func TestHardwareSettings(t *testing.T) {
 			`receive = "payload"; psid = "0p8002"; psid_ports = { "0x405A" = 3, 32 = 4 }`,
 			forward.Config{
 				Address: at("[::1]:1"), Send: forward.Envelope, Channel: "CCH", Alternate: true, MaxWSM: 2302, Receive: forward.Payload,
-				Listen: []forward.Port{{Addr: at("[::1]:2"), PSID: 0x82}, {Addr: at("[::1]:3"), PSID: 0x405A}, {Addr: at("[::1]:4"), PSID: 0x20}},
+				Listen:     []forward.Port{{Addr: at("[::1]:2"), PSID: 0x82}, {Addr: at("[::1]:3"), PSID: 0x405A}, {Addr: at("[::1]:4"), PSID: 0x20}},
+				OtherPSIDs: []wsmp.PSID{0x20, 0x27, 0x82, 0x83, 0x90, daemon.ControlPSID, 0x406E, 0x204097},
 			}},
+		{"forward", leastForward + `; receive = "envelope"; psid = 32; other_psids = ["0p8003", 39, "0x27"]`, forward.Config{
+			Address: at("127.0.0.1:1516"), Send: forward.Payload, Channel: "183", MaxWSM: 1400, Receive: forward.Envelope,
+			Listen: []forward.Port{{Addr: at("127.0.0.1:5398"), PSID: 0x20}}, OtherPSIDs: []wsmp.PSID{0x27, 0x83, daemon.ControlPSID},
+		}},
 	} {
-		if got := validSpec(t, "obud.hcl", hardwareBlock(c.kind, c.body)).settings.config; !reflect.DeepEqual(got, c.want) {
+		if got := validSpec(t, "obud.hcl", hardwareBlock(c.kind, c.body)).settings.(interface{ plain() any }).plain(); !reflect.DeepEqual(got, c.want) {
 			t.Errorf("%s %s:\ngot  %+v\nwant %+v", c.kind, c.body, got, c.want)
 		}
 	}
@@ -98,6 +107,9 @@ func TestHardwareMistakes(t *testing.T) {
 		{"forward", strings.Replace(bare, "127.0.0.1:1516", "0.0.0.0:1516", 1), 2, "not one unit's address"},
 		{"forward", strings.Replace(bare, "183", "5900", 1), 4, "CCH or SCH"},
 		{"forward", bare + `; psid_ports = { "0x405A" = 5398 }`, 7, "given twice"},
+		{"forward", bare + `; other_psids = ["0082"]`, 7, "0p8002"},
+		{"forward", bare + `; other_psids = "0x82"`, 7, "a list of PSIDs"},
+		{"forward", leastForward + `; receive = "wsmp"; other_psids = []`, 6, "names its own PSID"},
 		{"forward", bare + `; psid_ports = { "0082" = 5399 }`, 7, "0p8002"},
 		{"forward", bare + `; psid_ports = { "0x82" = 70000 }`, 7, "a port for each PSID"},
 	} {
