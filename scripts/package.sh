@@ -1,10 +1,13 @@
 #!/bin/bash
 # Builds static binaries of obud and aad, a .deb of each, and a tarball of both.
 #
-#   scripts/package.sh [--version VERSION] [--out DIR] [amd64|arm64|armv7]...
+#   scripts/package.sh [--version VERSION] [--out DIR] [amd64|arm64|armv6]...
 #
 #   --version  by default the commit's tag, or else its date and hash
 #   --out      by default dist/
+#
+# armv6 runs on every 32-bit ARM that dpkg calls armhf, from the Pi Zero up; armv7
+# is the same build under another name.
 #
 # With no architecture it builds all three. Needs Go and GNU tar, but not root or
 # dpkg. The Go tool fetches nfpm, unless $NFPM names a copy.
@@ -26,12 +29,12 @@ while (($#)); do
 	case $1 in
 	--version) version=${2:?--version needs a value} && shift ;;
 	--out) out=${2:?--out needs a directory} && shift ;;
-	amd64 | arm64 | armv7) architectures+=("$1") ;;
-	*) die "usage: scripts/package.sh [--version VERSION] [--out DIR] [amd64|arm64|armv7]..." ;;
+	amd64 | arm64 | armv6 | armv7) architectures+=("$1") ;;
+	*) die "usage: scripts/package.sh [--version VERSION] [--out DIR] [amd64|arm64|armv6]..." ;;
 	esac
 	shift
 done
-((${#architectures[@]})) || architectures=(amd64 arm64 armv7)
+((${#architectures[@]})) || architectures=(amd64 arm64 armv6)
 
 # An untagged build sorts after the last release, and before the next.
 version_from_git() {
@@ -73,6 +76,7 @@ stage() {
 	local name=$1 share=$3/usr/share
 	install -D "$2" "$3/usr/bin/$name"
 	install -D -m 644 -t "$3/usr/lib/systemd/system" "$root/systemd/$name.service"
+	install -D -t "$3/usr/lib/$name" "$root/scripts/packaging/adapt-unit"
 	install -D -m 644 "$root/LICENSE" "$share/doc/$name/copyright"
 	cp -r --no-preserve=mode "$root/docs" "$share/doc/$name"
 	[[ ! -e $root/README.md ]] || install -m 644 "$root/README.md" "$share/doc/$name"
@@ -81,6 +85,7 @@ stage() {
 	"$work/host/$name" completion zsh >"$share/zsh/vendor-completions/_$name"
 	"$work/host/$name" completion fish >"$share/fish/vendor_completions.d/$name.fish"
 	if [[ $name == obud ]]; then
+		install "$root/scripts/packaging/obud-rc" "$3/usr/bin"
 		install -D -m 644 -t "$3/etc/obud" "$root/configs/obud.hcl"
 		cp -r --no-preserve=mode "$root/configs" "$share/doc/obud"
 	fi
@@ -112,6 +117,7 @@ deb() {
 		- {src: "$2/usr", dst: /usr, type: tree}
 	YAML
 	[[ $name != obud ]] || echo "- {src: \"$2/etc/obud/obud.hcl\", dst: /etc/obud/obud.hcl, type: config}" >>"$work/nfpm.yaml"
+	[[ $name != obud ]] || echo 'suggests: [tpm-udev]' >>"$work/nfpm.yaml"
 	"$NFPM" package --config "$work/nfpm.yaml" --packager deb --target "$out/${name}_${version}_$3.deb" >/dev/null
 	made+=("${name}_${version}_$3.deb")
 }
@@ -121,10 +127,10 @@ build "$work/host" # to print the shell completions
 for architecture in "${architectures[@]}"; do
 	echo "package: building $version for $architecture"
 	bundle=obud_${version}_linux_$architecture
-	build "$work/bin" GOOS=linux GOARCH="${architecture%v7}" GOARM=7 GOARM64=v8.0 GOAMD64=v1
+	build "$work/bin" GOOS=linux GOARCH="${architecture%v[67]}" GOARM=6 GOARM64=v8.0 GOAMD64=v1
 	for name in obud aad; do
 		stage "$name" "$work/bin/$name" "$work/$bundle/$name"
-		deb "$name" "$work/$bundle/$name" "${architecture/armv7/armhf}"
+		deb "$name" "$work/$bundle/$name" "${architecture/armv[67]/armhf}"
 	done
 	install "$root/scripts/packaging/install.sh" "$work/$bundle"
 	tar -C "$work" --sort=name --owner=0 --group=0 --numeric-owner --mtime="@$SOURCE_DATE_EPOCH" -czf "$out/$bundle.tar.gz" "$bundle"

@@ -35,6 +35,7 @@ TTYPath=/dev/ttyS1
 // simulated 802.11p radios of scripts/hwsim.sh, and no network device.
 func TestUnitsUnderSystemd(t *testing.T) {
 	slow(t)
+	t.Parallel() // the guest uses one core
 	qemu := testutil.NeedTool(t, "qemu-system-x86_64")
 	testutil.NeedTool(t, "cpio")
 	cache, err := os.UserCacheDir()

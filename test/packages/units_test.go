@@ -1,10 +1,12 @@
 package packages
 
 import (
+	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/v2vauth/obud/internal/daemon/config"
@@ -24,6 +26,33 @@ func TestUnitsAreSandboxed(t *testing.T) {
 		}
 		if ignored := regexp.MustCompile(`(?m)^.*\.service:\d+: .*`).FindString(out); ignored != "" {
 			t.Error(ignored)
+		}
+	}
+}
+
+// Old versions of systemd skip each setting, value and system call group that they do
+// not know, and apply the rest.
+func TestUnitsAreAdaptedToOldSystemd(t *testing.T) {
+	bin, units := t.TempDir(), t.TempDir()
+	for _, c := range []struct {
+		version string
+		old     bool
+	}{{"229", true}, {"239", false}, {"238", true}, {"252 (252.39-1~deb12u1)", false}} {
+		testutil.OK(t, os.WriteFile(filepath.Join(bin, "systemctl"), []byte("#!/bin/sh\necho 'systemd "+c.version+"'; echo +SECCOMP\n"), 0o755))
+		for _, name := range []string{"obud", "aad"} {
+			adapt := exec.Command(filepath.Join(testutil.Root(t), "scripts", "packaging", "adapt-unit"), name, units)
+			adapt.Env = append(os.Environ(), "PATH="+bin+":"+os.Getenv("PATH"))
+			run(t, adapt)
+			dropIn, _ := os.ReadFile(filepath.Join(units, name+".service.d", "10-old-systemd.conf"))
+			for lines, otherwise := range map[string]string{
+				"SystemCallFilter=\nSystemCallFilter=~": "every call is forbidden",
+				"ReadWritePaths=-/var/lib/" + name:      "232 to 234 leave its directory read-only",
+				"StartLimitInterval=0":                  "229 stops restarting it",
+			} {
+				if has := strings.Contains(string(dropIn), "\n"+lines); has != c.old {
+					t.Errorf("systemd %s, %s: has %q is %v; without it %s", c.version, name, lines, has, otherwise)
+				}
+			}
 		}
 	}
 }

@@ -20,6 +20,7 @@ const roomNeeded = 16 << 20
 
 func (e *exam) permissions(context.Context) {
 	e.keystoreFiles()
+	e.keystoreLasts()
 	e.socket()
 }
 

@@ -24,3 +24,9 @@ before=$(keys)
 install_version 1.0.1
 says 'log_level = "debug"' cat /etc/obud/obud.hcl
 test "$(keys)" = "$before"
+
+step run with no systemd
+obud-rc start
+soon says '"version":"1.0.1"' obud status --json
+obud-rc stop
+says 'not running' sh -c '! obud-rc status'
