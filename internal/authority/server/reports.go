@@ -22,6 +22,7 @@ type reportDesk struct {
 	store  *store.Store
 	limits func() Limits
 	stored prometheus.Counter
+	cloned bell            // a report has marked its vehicle as cloned
 	rate   limiter[uint32] // by vehicle number
 }
 
@@ -58,7 +59,15 @@ func (d *reportDesk) file(c *call, r uplink.Report, limits store.ReportLimits) e
 		FrameID: found.Eno[:], Verdict: store.Verdict(slices.Index(store.Verdicts, found.Verdict)), Intact: found.Intact,
 		Automatic: r.Automatic, Reason: r.Reason, PSID: r.PSID, Data: r.Data,
 	}
+	// Only a copy of the reporter's keystore can seal a frame that is proven to be the
+	// reporter's, and only its daemon knows that it did not send the frame.
+	copied := r.Automatic && r.Reason == uplink.ReasonOwnHandle && found.Verdict == pseudonym.Proven && found.Intact && found.Vehicle == c.vehicle.Scheme()
 	err = d.store.Update(c.ctx, func(tx *store.Tx) (err error) {
+		if copied {
+			if err := tx.Runs().MarkCloned(c.ctx, c.vehicle, "its unit heard a frame that another had sealed with its keys"); err != nil {
+				return err
+			}
+		}
 		if evidence != nil {
 			if err := tx.Evidence().Add(c.ctx, *evidence, evidenceLimits); err != nil {
 				return err
@@ -70,6 +79,9 @@ func (d *reportDesk) file(c *call, r uplink.Report, limits store.ReportLimits) e
 		traced := store.Vehicle{Number: report.Vehicle, Generation: report.Generation}
 		return tx.Audit(c.ctx, traced.Event(store.Traced, "vehicle "+c.vehicle.Name, fmt.Sprintf("report %d: %s", report.ID, report.Outcome())))
 	})
+	if copied {
+		d.cloned.ring()
+	}
 	if err == nil && report.ID != 0 {
 		d.stored.Inc()
 	}

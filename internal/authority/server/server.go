@@ -102,7 +102,7 @@ func New(o Options) *Server {
 	s.copies = &copyDesk{store: o.Store, log: o.Log, complain: s.complain, saved: make(bell, 1)}
 	add.NewGaugeFunc(prometheus.GaugeOpts{Name: "aad_cloned_vehicles", Help: "Unrevoked vehicles whose key two units have used."}, s.copies.count)
 	keys := &provisioner{issuer: o.Issuer, store: o.Store, log: o.Log, issued: counter("aad_credentials_issued_total", "Periods' credentials issued.")}
-	reports := &reportDesk{issuer: o.Issuer, store: o.Store, limits: o.Limits, stored: counter("aad_reports_total", "Reports stored, not counting repeats.")}
+	reports := &reportDesk{issuer: o.Issuer, store: o.Store, limits: o.Limits, cloned: s.copies.saved, stored: counter("aad_reports_total", "Reports stored, not counting repeats.")}
 	s.Routes = []Route{
 		{Method: http.MethodPost, Path: uplink.PathEnroll, maxBody: int64(len(uplink.Secret{})), anyKey: true, handle: keys.enroll},
 		{Method: http.MethodGet, Path: uplink.PathIdentity, handle: keys.identity},
