@@ -14,7 +14,6 @@ import (
 	"net"
 	"net/http"
 	"runtime"
-	"strconv"
 	"sync"
 	"time"
 
@@ -31,12 +30,13 @@ import (
 
 const (
 	// workTimeout is shorter than a vehicle's own timeout, so that the vehicle gets an error and fails over.
-	workTimeout     = 8 * time.Second
-	quickTimeout    = time.Second      // of a lookup that an answer can do without
-	headerTimeout   = 10 * time.Second // also that of the TLS handshake
-	transferTimeout = 30 * time.Second
-	idleTimeout     = 2 * time.Minute
-	slowestLink     = 2000 // bytes a second at which a large answer must still get through
+	workTimeout  = 8 * time.Second
+	quickTimeout = time.Second // of a lookup that an answer can do without
+	// headerTimeout is also that of the TLS handshake, which takes 4 s at 9.6 kbit/s, and
+	// longer for a released unit, which makes several at once.
+	headerTimeout = 30 * time.Second
+	stallTimeout  = 30 * time.Second // for an answer to make any progress, or a short request to arrive
+	idleTimeout   = 2 * time.Minute
 )
 
 // A Route is one thing that a vehicle can ask. Its handler returns the answer's
@@ -207,7 +207,7 @@ func (s *Server) serveHTTP(l net.Listener, server *http.Server) error {
 	}
 	defer s.running.Done()
 	server.ReadHeaderTimeout, server.IdleTimeout = headerTimeout, idleTimeout
-	server.ReadTimeout, server.WriteTimeout = transferTimeout, transferTimeout
+	server.ReadTimeout, server.WriteTimeout = stallTimeout, stallTimeout
 	server.MaxHeaderBytes = 4 << 10
 	server.DisableGeneralOptionsHandler = true
 	server.ErrorLog = s.options.Log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Debug})
@@ -240,7 +240,7 @@ func (s *Server) respond(w http.ResponseWriter, r *http.Request) {
 	}
 	body, err := s.dispatch(w, r, found, c)
 	// An error means that the connection has closed, which the write will find too.
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(transferTimeout + time.Duration(len(body)/slowestLink)*time.Second))
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(stallTimeout))
 
 	if err != nil {
 		refusal, ok := errors.AsType[*uplink.Error](err)
@@ -259,9 +259,7 @@ func (s *Server) respond(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	s.requests.WithLabelValues(found.Path, "ok").Inc()
-	w.Header().Set("Content-Type", "application/octet-stream")
-	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
-	_, _ = w.Write(body) // fails only if the vehicle has gone
+	uplink.WriteAnswer(w, r, body, stallTimeout)
 }
 
 func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, route Route, c *call) (body []byte, err error) {
@@ -276,6 +274,11 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, route Route, c
 	}
 
 	tooLarge := r.ContentLength > route.maxBody
+	if !tooLarge && r.ContentLength > 0 {
+		// A body may be one TLS record, whose progress cannot be seen from here.
+		allowed := stallTimeout + time.Duration(r.ContentLength)*time.Second/uplink.SlowestUpload
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(allowed)) // fails only if the read will
+	}
 	if !tooLarge {
 		c.body, err = io.ReadAll(http.MaxBytesReader(w, r.Body, route.maxBody))
 		_, tooLarge = errors.AsType[*http.MaxBytesError](err)
