@@ -7,6 +7,8 @@ import (
 	"io"
 	"math/big"
 	"math/bits"
+
+	"github.com/dchest/siphash"
 )
 
 // A TagSet says which 4 of version 1's 16 tag keys a vehicle holds for life: bit
@@ -75,20 +77,21 @@ func (t tagScheme) draw(key *sipKey, v *Vehicle) (set KeySet) {
 	var in [len(v.PID) + 4 + 2]byte
 	copy(in[:], v.PID[:])
 	binary.BigEndian.PutUint32(in[len(v.PID):], v.Generation)
-	width, missing := bits.Len(uint(t.keys-1)), t.held
+	k0, k1 := binary.LittleEndian.Uint64(key[:8]), binary.LittleEndian.Uint64(key[8:])
+	width, keys, missing := uint(bits.Len(uint(t.keys-1)))%64, uint64(t.keys), uint64(t.held)
+	mask := uint64(1)<<width - 1
 	for block := uint16(0); ; block++ {
 		binary.BigEndian.PutUint16(in[len(in)-2:], block)
-		sum := key.sum128(in[:])
-		for half := range 2 {
-			word := binary.LittleEndian.Uint64(sum[8*half:])
-			for left := 64; left >= width; left, word = left-width, word>>width {
-				j := word & (1<<width - 1)
-				if j >= uint64(t.keys) {
+		lo, hi := siphash.Hash128(k0, k1, in[:])
+		for _, word := range [...]uint64{lo, hi} {
+			for used := width; used <= 64; used, word = used+width, word>>width {
+				j := word & mask % maxTagKeys
+				if j >= keys {
 					continue
 				}
-				missing -= int(^set[j/64] >> (j % 64) & 1)
-				set[j/64] |= 1 << (j % 64)
-				if missing == 0 {
+				before := set[j/64]
+				set[j/64] = before | 1<<(j%64)
+				if missing -= ^before >> (j % 64) & 1; missing == 0 {
 					return set
 				}
 			}
