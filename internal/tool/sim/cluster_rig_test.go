@@ -135,6 +135,9 @@ func (r rig) clusterFrames(frames []loopback.Frame) (found []clusterFrame) {
 		f, _ := frame.Open(nil, aired.WSM, 0)
 		sealed, _ := r.Params.Split(f.Data)
 		if body, ok := bytes.CutPrefix(sealed.Payload, []byte(clusterPrefix)); ok && f.PSID == daemon.ControlPSID {
+			if r.Params.Version() == 2 {
+				sealed.Tick = pseudonym.TickAt(aired.Time) // the field is hidden, and these senders' clocks are true
+			}
 			found = append(found, clusterFrame{aired, cluster.Stamp{Tick: uint64(sealed.Tick), Nonce: sealed.Nonce}, body})
 		}
 	}

@@ -24,6 +24,26 @@ import (
 	"github.com/v2vauth/obud/pseudonym"
 )
 
+// schemes names every profile in version 1, and those with tags in version 2.
+func schemes() map[string]pseudonym.Params {
+	all := map[string]pseudonym.Params{}
+	for _, profile := range pseudonym.Profiles() {
+		p := shortWindow(profile)
+		all[profile.String()] = p
+		if keys, _ := p.TagKeys(); keys > 0 {
+			p.Threshold = pseudonym.DefaultThreshold
+			all[profile.String()+"-v2"] = p
+		}
+	}
+	return all
+}
+
+func simulateSchemes(t *testing.T, test func(r rig)) {
+	for name, params := range schemes() {
+		t.Run(name, func(t *testing.T) { simulate(t, Config{Params: params}, test) })
+	}
+}
+
 // overhear has one vehicle's application send count messages in one tick, and
 // returns what another's is given.
 func (r rig) overhear(from, to *Vehicle, count int) []client.Event {
@@ -49,7 +69,7 @@ func (r rig) countReports(name string, verdict store.Verdict) (n int) {
 }
 
 func TestApplicationIsProvenForAllThatItSends(t *testing.T) {
-	simulateProfiles(t, func(r rig) {
+	simulateSchemes(t, func(r rig) {
 		liar, witness := r.add(), r.add()
 		const count = 10
 		for _, e := range r.overhear(liar, witness, count) {
@@ -63,7 +83,7 @@ func TestApplicationIsProvenForAllThatItSends(t *testing.T) {
 }
 
 func TestApplicationFramesNobodyAndLearnsNoVerdict(t *testing.T) {
-	simulateProfiles(t, func(r rig) {
+	simulateSchemes(t, func(r rig) {
 		victim, accuser := r.add(), r.add()
 		const count = 5
 		// What an application can see of a report: its answer, and its own status soon after.
@@ -92,7 +112,7 @@ func TestApplicationFramesNobodyAndLearnsNoVerdict(t *testing.T) {
 }
 
 func TestApplicationCannotSendControlMessages(t *testing.T) {
-	simulateProfiles(t, func(r rig) {
+	simulateSchemes(t, func(r rig) {
 		v := r.add()
 		aired := r.record(func() {
 			_, err := v.App.Send(r.t.Context(), client.Outgoing{PSID: uint32(daemon.ControlPSID), Payload: []byte("ob\x01")})
@@ -142,22 +162,22 @@ func (n needleSet) addKeystore(r rig, v *Vehicle) {
 	r.ok(err)
 	identity, _ := unit.Identity.MarshalBinary()
 	encoded, _ := credential.MarshalBinary()
-	const publicIdentity, publicCredential = 56, 6
+	const publicIdentity, publicCredential = 55, 6
 	n.add(unit.Key.Seed())
 	n.add(identity[publicIdentity:])
 	n.add(encoded[publicCredential:])
 }
 
 func TestApplicationsAndLogsSeeNoSecret(t *testing.T) {
-	for _, profile := range pseudonym.Profiles() {
-		t.Run(profile.String(), func(t *testing.T) {
+	for name, params := range schemes() {
+		t.Run(name, func(t *testing.T) {
 			logFile, err := os.Create(filepath.Join(t.TempDir(), "log"))
 			if err != nil {
 				t.Fatal(err)
 			}
 			defer logFile.Close()
 			log := hclog.New(&hclog.LoggerOptions{Output: logFile, Level: hclog.Trace})
-			simulate(t, Config{Params: shortWindow(profile), Log: log}, func(r rig) {
+			simulate(t, Config{Params: params, Log: log}, func(r rig) {
 				sender, spy, secrets := r.add(), r.add(), needleSet{}
 				secrets.addKeystore(r, sender)
 				secrets.addKeystore(r, spy)
