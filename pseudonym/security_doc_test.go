@@ -12,12 +12,13 @@ import (
 
 func TestSecurityPageNamesTestsThatExist(t *testing.T) {
 	var source []byte
-	for _, path := range append(testutil.Must(filepath.Glob("*_test.go")), "../internal/tool/sim/security_test.go") {
-		source = append(source, testutil.Must(os.ReadFile(path))...)
+	for _, pattern := range []string{"../*/*_test.go", "../*/*/*_test.go", "../*/*/*/*_test.go"} {
+		for _, path := range testutil.Must(filepath.Glob(pattern)) {
+			source = append(source, testutil.Must(os.ReadFile(path))...)
+		}
 	}
 	page := testutil.Must(os.ReadFile("../docs/security.md"))
-	broadcast, _, _ := bytes.Cut(page, []byte("\n## Reading a verdict"))
-	names := regexp.MustCompile("`(Test\\w+)`").FindAllSubmatch(broadcast, -1)
+	names := regexp.MustCompile("`(Test\\w+)`").FindAllSubmatch(page, -1)
 	if len(names) == 0 {
 		t.Fatal("the page names no test")
 	}
