@@ -87,6 +87,7 @@ stage() {
 	if [[ $name == obud ]]; then
 		install "$root/scripts/packaging/obud-rc" "$3/usr/bin"
 		install -D -m 644 -t "$3/etc/obud" "$root/configs/obud.hcl"
+		install -D -m 644 -t "$share/obud" "$root/scripts/wireshark/obud.lua"
 		cp -r --no-preserve=mode "$root/configs" "$share/doc/obud"
 	fi
 }

@@ -12,6 +12,7 @@ says valid obud check
 says '' test -z "$(dpkg --verify obud aad)"
 says __start_obud bash -c '. /usr/share/bash-completion/completions/obud && complete -p obud'
 test -s /usr/share/doc/obud/configs/ocb.hcl
+test -s /usr/share/obud/obud.lua
 test -s /usr/share/doc/aad/docs/operations.md
 
 step demo
