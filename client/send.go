@@ -23,6 +23,9 @@ type Sent struct {
 	Time       time.Time `json:"time"`
 	Period     int64     `json:"period"`
 	FrameBytes int       `json:"frame_bytes"`
+	// BSMID is the temporary id that the daemon wrote into a BSM or PSM, in hexadecimal.
+	// It is empty unless the daemon is set to rotate those.
+	BSMID string `json:"bsm_id,omitempty"`
 }
 
 // Send seals a message and hands it to the radio.

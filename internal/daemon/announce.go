@@ -27,6 +27,7 @@ func (s *sender) announce(tick pseudonym.Tick) {
 	if last == s.air.announced || last.unit != nil && last.period == period && last.unit.Key.Equal(s.unit.Key) {
 		return
 	}
+	s.air.ids.newKeys()
 	// This includes a run's first keys: the radio may have its identifiers from an earlier run.
 	if r, ok := s.air.radio.(radio.Rotator); ok {
 		r.Rotate()

@@ -114,17 +114,14 @@ func (c *clusters) send(m client.Outgoing) (client.Sent, error) {
 			len(m.Payload), c.maxPayload(link), link.Kind, howToFit(c.sender.air.radio, c.params, len(m.Payload)-c.maxPayload(link)))
 	}
 	var st *seat
-	sent, err := c.sender.transmit(ControlPSID, m.Priority, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (_ []byte, err error) {
-		if err := c.sender.inPeriod(&m, tick); err != nil {
-			return nil, err
-		}
+	sent, err := c.sender.sendMessage(ControlPSID, m, func(payload []byte, tick pseudonym.Tick, nonce pseudonym.Nonce) (_ []byte, err error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if st, err = c.named(m.Cluster); err != nil {
 			return nil, err
 		}
 		if st.member != nil {
-			if body, err := st.member.Seal(cluster.Stamp{Tick: uint64(tick), Nonce: nonce}, m.PSID, m.Payload); err == nil {
+			if body, err := st.member.Seal(cluster.Stamp{Tick: uint64(tick), Nonce: nonce}, m.PSID, payload); err == nil {
 				return controlPayload(clusterKind, body), nil
 			}
 		}

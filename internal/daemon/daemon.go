@@ -41,6 +41,8 @@ type Settings struct {
 	RelayBudget int
 	// AutoReport makes the daemon report replays and insiders' forgeries.
 	AutoReport bool
+	// RotateBSMIDs makes the daemon change the id and count in BSMs and PSMs with its keys.
+	RotateBSMIDs bool
 	// ReportInterval, if not zero, replaces the minute over which forgeries are
 	// sampled and automatic reports delayed. It is read when a session starts.
 	ReportInterval time.Duration
@@ -81,7 +83,7 @@ type Daemon struct {
 // runs, and says so.
 func New(o Options) (*Daemon, error) {
 	d := &Daemon{store: o.Store, radio: o.Radio, clock: o.Clock, log: o.Log, dial: o.Dial, counts: newCounters(), started: make(chan struct{})}
-	d.air.radio = o.Radio
+	d.air.radio, d.air.ids = o.Radio, newBSMIDs(d)
 	d.settings.Store(&o.Settings)
 	saved, err := d.store.Note(clockNote)
 	if err == nil {

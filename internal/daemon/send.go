@@ -52,6 +52,7 @@ type transmitter struct {
 	buf       []byte
 	announced epoch
 	noticed   pseudonym.Period
+	ids       bsmIDs
 }
 
 // A sender seals frames under one enrolment.
@@ -70,15 +71,35 @@ func (s *sender) broadcast(m client.Outgoing) (client.Sent, error) {
 	if m.Payload == nil {
 		m.Payload = []byte{}
 	}
-	return s.transmit(wsmp.PSID(m.PSID), m.Priority, func(tick pseudonym.Tick, _ pseudonym.Nonce) ([]byte, error) {
-		return m.Payload, s.inPeriod(&m, tick)
+	return s.sendMessage(wsmp.PSID(m.PSID), m, func(payload []byte, _ pseudonym.Tick, _ pseudonym.Nonce) ([]byte, error) {
+		return payload, nil
 	})
+}
+
+// sendMessage sends an application's message on psid, as wrap encodes its payload.
+func (s *sender) sendMessage(psid wsmp.PSID, m client.Outgoing, wrap func([]byte, pseudonym.Tick, pseudonym.Nonce) ([]byte, error)) (client.Sent, error) {
+	s.air.mu.Lock()
+	defer s.air.mu.Unlock()
+	var safety bsmSend
+	sent, err := s.transmit(psid, m.Priority, func(tick pseudonym.Tick, nonce pseudonym.Nonce) (payload []byte, _ error) {
+		if err := s.inPeriod(&m, tick); err != nil {
+			return nil, err
+		}
+		payload, safety = s.air.ids.prepare(&m)
+		return wrap(payload, tick, nonce)
+	})
+	if err == nil {
+		sent.BSMID = s.air.ids.sent(safety)
+	}
+	return sent, err
 }
 
 // A bodyBuilder returns a control frame's body for its tick and nonce, or nil to send nothing.
 type bodyBuilder func(pseudonym.Tick, pseudonym.Nonce) []byte
 
 func (s *sender) sendControl(kind controlKind, build bodyBuilder) error {
+	s.air.mu.Lock()
+	defer s.air.mu.Unlock()
 	sent, err := s.transmit(ControlPSID, 0, func(tick pseudonym.Tick, nonce pseudonym.Nonce) ([]byte, error) {
 		return controlPayload(kind, build(tick, nonce)), nil
 	})
@@ -103,10 +124,8 @@ func (s *sender) sealingKeys() (*pseudonym.Keys, pseudonym.Tick, error) {
 }
 
 // transmit seals and sends the payload that build returns for the frame's tick
-// and nonce. If that is nil it sends nothing.
+// and nonce. If that is nil it sends nothing. The caller holds air.mu.
 func (s *sender) transmit(psid wsmp.PSID, priority uint8, build func(pseudonym.Tick, pseudonym.Nonce) ([]byte, error)) (client.Sent, error) {
-	s.air.mu.Lock()
-	defer s.air.mu.Unlock()
 	s.air.pulse.beat()
 	defer s.air.pulse.beat()
 

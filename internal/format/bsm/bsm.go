@@ -55,21 +55,24 @@ type Message struct {
 	Type Type
 	// Signed says that the payload has an IEEE 1609.2 signature, which Set would break.
 	Signed bool
+	// Trailing says that more than zeros follow the message. So the payload may be
+	// something else, which only starts as a message does.
+	Trailing bool
 
 	body    []byte
 	countAt int
 }
 
-// Find reports whether a payload is one BSM or PSM: a J2735 MessageFrame, bare or in
-// an IEEE 1609.2 envelope, that is long enough for the mandatory fields and is followed
-// by nothing but zeros. The fields' values are not judged. Find does not allocate.
+// Find returns the BSM or PSM that a payload starts with: a whole J2735 MessageFrame,
+// bare or in an IEEE 1609.2 envelope, that is long enough for the mandatory fields.
+// The fields' values are not judged. Find does not allocate.
 func Find(payload []byte) (Message, bool) {
 	envelope, frame, err := wsmp.Unwrap(payload)
 	if err != nil {
 		return Message{}, false
 	}
-	messageID, body := cutFrame(frame)
-	m, end := Message{Signed: envelope == wsmp.Signed, body: body}, 0
+	messageID, body, rest := cutFrame(frame)
+	m, end := Message{Signed: envelope == wsmp.Signed, Trailing: len(bytes.TrimLeft(rest, "\x00")) > 0, body: body}, 0
 	switch messageID {
 	case bsmMessageID:
 		m.Type, m.countAt, end = BSM, bsmCount, bsmEnd
@@ -91,19 +94,26 @@ func Find(payload []byte) (Message, bool) {
 	return m, true
 }
 
-// cutFrame returns a MessageFrame's id and body, or zeros if b is not one.
-func cutFrame(b []byte) (messageID uint16, body []byte) {
+// AfterFrame returns what follows the MessageFrame that b starts with. That may be any
+// J2735 message in use, such as SPaT or MAP, or a test message.
+func AfterFrame(b []byte) (rest []byte, ok bool) {
+	id, _, rest := cutFrame(b)
+	return rest, id >= 18 && id <= 50 || id >= 240 && id <= 255
+}
+
+// cutFrame returns a MessageFrame's id, its body and what follows it, or zeros if b starts with none.
+func cutFrame(b []byte) (messageID uint16, body, rest []byte) {
 	if len(b) < 4 || b[2] >= 0xC0 {
-		return 0, nil
+		return 0, nil, nil
 	}
 	size, body := int(b[2]), b[3:]
 	if size >= 0x80 {
 		size, body = int(b[2]&0x3F)<<8|int(b[3]), b[4:]
 	}
-	if size > len(body) || len(bytes.TrimLeft(body[size:], "\x00")) > 0 {
-		return 0, nil
+	if size > len(body) {
+		return 0, nil, nil
 	}
-	return binary.BigEndian.Uint16(b), body[:size]
+	return binary.BigEndian.Uint16(b), body[:size], body[size:]
 }
 
 // ID returns the message's temporary id.

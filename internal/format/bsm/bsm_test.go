@@ -106,7 +106,7 @@ func TestOtherPayloadsAreNotFound(t *testing.T) {
 		"a user type above 63":   walker(40, []int64{2, 0b11, 8, 1, 8, 64}, place),
 		"an envelope that's cut": append([]byte{3, 0x80, 41}, car(37)...),
 	} {
-		if _, ok := Find(payload); ok || Parse(payload) != nil {
+		if m, ok := Find(payload); ok && !m.Trailing || Parse(payload) != nil {
 			t.Errorf("%s was taken for a message", name)
 		}
 	}

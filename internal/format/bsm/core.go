@@ -39,12 +39,17 @@ type Core struct {
 	Length       *float64 `json:"length_m,omitempty"`
 }
 
-// Parse returns the core fields of a payload, or nil if it is no BSM or PSM.
+// Parse returns the core fields of a payload, or nil unless it is exactly one BSM or PSM.
 func Parse(payload []byte) *Core {
 	m, ok := Find(payload)
-	if !ok {
+	if !ok || m.Trailing {
 		return nil
 	}
+	return m.Core()
+}
+
+// Core reads the message's core fields.
+func (m Message) Core() *Core {
 	r := &reader{m.body, m.countAt}
 	c := &Core{Type: m.Type, Count: uint8(r.uint(countBits)), ID: m.ID()}
 	r.at += idBits
