@@ -69,10 +69,20 @@ func (d *Daemon) dropped(s *session, f *frame.Frame, reason pseudonym.Reason, ws
 	case pseudonym.Replay:
 		s.reports.automatically(f, reason)
 	case pseudonym.Unsealed, frame.Signed:
-		if f.Data != nil || reason == pseudonym.Unsealed {
+		if (f.Data != nil || reason == pseudonym.Unsealed) && !d.disguised(s, f.Data) {
 			d.offer(client.Event{Message: client.Message{PSID: uint32(f.PSID), Payload: f.Data, Envelope: f.Envelope.String()}}, wsm, r)
 		}
 	}
+}
+
+// disguised reports whether data that seems to be another system's is what is left of a
+// sealed frame. In version 2 a frame's tick field may be anywhere in its period.
+func (d *Daemon) disguised(s *session, data []byte) bool {
+	p := pseudonym.DefaultParams()
+	if s != nil {
+		p = s.params
+	}
+	return frame.Disguised(data, d.clock.Now().Time, p.Period+p.Freshness)
 }
 
 // deliver hands applications the message m that a verified frame carried.
