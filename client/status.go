@@ -12,6 +12,8 @@ type State string
 
 // The states, most serious first.
 const (
+	Stuck          State = "stuck"           // a part of the daemon hangs, and it needs a restart
+	KeystoreLocked State = "keystore_locked" // it is encrypted, and the daemon waits for its key
 	NotEnrolled    State = "not_enrolled"
 	Revoked        State = "revoked" // it still sends, but others drop its frames
 	Unsynchronised State = "unsynchronised"
@@ -41,6 +43,7 @@ type Status struct {
 	MaxPayload int    `json:"max_payload"`        // bytes, whatever the PSID
 
 	Clock       clock.Status      `json:"clock"`
+	Keystore    KeystoreStatus    `json:"keystore"`
 	Credentials CredentialsStatus `json:"credentials"`
 	Authority   AuthorityStatus   `json:"authority"`
 	Blacklist   BlacklistStatus   `json:"blacklist"`
@@ -64,6 +67,14 @@ type Traffic struct {
 	Dropped     map[string]uint64 `json:"dropped"`   // by reason
 	Listeners   int               `json:"listeners"`
 	Lost        uint64            `json:"lost"` // events that slow listeners missed
+}
+
+// KeystoreStatus says how the unit's keys are kept on disk.
+type KeystoreStatus struct {
+	Encrypted  bool   `json:"encrypted"`
+	Key        string `json:"key,omitempty"` // where its key comes from: "tpm", "file" or "command"
+	Locked     bool   `json:"locked"`        // the daemon lacks that key
+	Converting bool   `json:"converting"`    // some files are not yet as the configuration asks
 }
 
 // CredentialsStatus says how far ahead the unit is provisioned.

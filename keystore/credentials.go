@@ -3,7 +3,6 @@ package keystore
 import (
 	"errors"
 
-	"github.com/v2vauth/obud/internal/atomicfile"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -29,13 +28,13 @@ func (u *Unit) Credential(n pseudonym.Period) (*pseudonym.Credential, error) {
 
 // Put stores credentials. After a failure some of the first may be stored.
 func (u *Unit) Put(creds []*pseudonym.Credential) error {
-	files := make([]atomicfile.File, len(creds))
+	files := make([]item, len(creds))
 	for i, c := range creds {
 		body, err := c.MarshalBinary()
 		if err != nil {
 			return err
 		}
-		files[i] = wrap(numbered(c.Period()), body)
+		files[i] = item{numbered(c.Period()), body}
 	}
 	return u.periods.writeAll(files...)
 }

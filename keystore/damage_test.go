@@ -93,7 +93,7 @@ func TestANewerFileIsRefusedByNameAndKept(t *testing.T) {
 		refuses(t, pattern, kind.read, kind.replace)
 	}
 	for _, suffix := range []string{"", ".copy"} {
-		refuses(t, "seed"+suffix, func(r *rig) error { return testutil.Err(r.KeyFor(token)) })
+		refuses(t, "seeds"+suffix, func(r *rig) error { return testutil.Err(r.KeyFor(token)) })
 		refuses(t, "unit"+suffix, func(r *rig) error { return testutil.Err(r.Unit()) }, func(r *rig) error { return testutil.Err(r.Enrol(r.unit.Enrolment)) })
 	}
 }
@@ -101,7 +101,7 @@ func TestANewerFileIsRefusedByNameAndKept(t *testing.T) {
 func TestEitherCopyMendsTheOther(t *testing.T) {
 	r := newRig(t)
 	before := r.snapshot()
-	for _, name := range []string{"unit", "unit.copy", "seed", "seed.copy"} {
+	for _, name := range []string{"unit", "unit.copy", "seeds", "seeds.copy"} {
 		path := r.damage(name)
 		testutil.WantText(t, testutil.Must(r.Unit()).Damage, path+": the file is damaged")
 		if !maps.Equal(before, r.snapshot()) {
@@ -138,7 +138,7 @@ func TestWithNoGoodCopyTheTokenEnrolsAgain(t *testing.T) {
 
 func TestAUnitRunsWithoutItsSeed(t *testing.T) {
 	r := newRig(t)
-	first, other := r.damage("seed"), r.damage("seed.copy")
+	first, other := r.damage("seeds"), r.damage("seeds.copy")
 	testutil.WantText(t, testutil.Must(r.Unit()).Damage, first, other)
 	if key := testutil.Must(r.KeyFor(laterToken)); !key.Equal(testutil.Must(r.KeyFor(laterToken))) {
 		t.Error("the new seed was not kept")

@@ -1,11 +1,10 @@
 // Package keystore keeps a vehicle's enrolment, credentials, blacklist and unsent
-// reports in a directory. Every file is private, versioned, checksummed and
-// replaced atomically. docs/keystore.md gives the layout.
+// reports in a directory. Every file is private, versioned, checksummed,
+// replaced atomically and, as an option, encrypted. docs/keystore.md gives the layout.
 package keystore
 
 import (
-	"crypto/ed25519"
-	"crypto/rand"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,98 +12,80 @@ import (
 	"path/filepath"
 	"regexp"
 	"sync"
-	"syscall"
-
-	"golang.org/x/crypto/blake2b"
-
-	"github.com/v2vauth/obud/internal/atomicfile"
 )
 
 var (
 	// ErrLocked means that another process has the keystore open.
 	ErrLocked = errors.New("another obud is using this keystore; stop it, or give this one a keystore of its own")
 	// ErrNotEnrolled means that the keystore holds no enrolment.
-	ErrNotEnrolled = errors.New("this unit is not enrolled; get an enrolment token with `aad vehicle add`, then run `obud enroll TOKEN`")
+	ErrNotEnrolled = errors.New("this unit is not enrolled; get an enrolment token with `aad vehicle add`, then run `obud enroll -` and paste it")
 )
 
+const lockFile, noteSuffix = "lock", ".note"
+
 // A Store is an open keystore. It is safe for concurrent use, as are its parts.
+// Its locks are taken in the order of its fields, and a folder's last.
 type Store struct {
 	Notes // those that outlive an enrolment
-	lock  *os.File
 
-	seeding sync.Mutex
+	seeding sync.Mutex // held while the seeds change
+
+	keying  sync.Mutex // held while the keys change, and guards sealers
+	sealers Sealers
+
+	locking sync.Mutex // guards the rest
+	lock    *os.File   // nil if read-only
+	closed  bool
 }
 
 // Open makes the directory if need be, and locks it until Close or the end of
-// the process.
+// the process. An encrypted keystore then needs Unlock.
 func Open(path string) (*Store, error) {
-	if err := atomicfile.MkdirAll(path); err != nil {
-		return nil, fmt.Errorf("cannot make the keystore: %w; run as its owner, or set `keystore` to a directory that you can write", err)
+	s := newStore(path, false)
+	var err error
+	if s.lock, err = takeLock(s.dir, nil); errors.Is(err, ErrLocked) {
+		return nil, err
+	} else if err != nil {
+		return nil, fmt.Errorf("cannot open the keystore: %w", explain(err))
 	}
-	lock, err := os.OpenFile(filepath.Join(path, "lock"), os.O_RDWR|os.O_CREATE|syscall.O_NOFOLLOW, 0o600)
-	if err != nil {
-		return nil, fmt.Errorf("cannot open the keystore: %w; run as its owner, or set `keystore` to a directory that you can write", err)
-	}
-	if err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
-		err = ErrLocked
-	}
-	if err == nil {
-		err = atomicfile.InheritOwner(lock)
-	}
-	if err != nil {
-		lock.Close()
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	s := &Store{Notes: Notes{folder{path: path}}, lock: lock}
 	s.dir.sweep()
+	_ = s.Unlock(context.Background(), Sealers{}) // every use of the store repeats the error
 	return s, nil
 }
 
 // OpenReadOnly looks at a keystore that a daemon may be using. Nothing that it
-// returns changes a file.
+// returns changes a file. An encrypted keystore then needs Unlock.
 func OpenReadOnly(path string) (*Store, error) {
 	if _, err := os.ReadDir(path); errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s does not exist: %w", path, ErrNotEnrolled)
 	} else if err != nil {
-		return nil, fmt.Errorf("cannot read the keystore: %w; run as its owner", err)
+		return nil, fmt.Errorf("cannot read the keystore: %w", explain(err))
 	}
-	return &Store{Notes: Notes{folder{path: path, readOnly: true}}}, nil
+	s := newStore(path, true)
+	_ = s.Unlock(context.Background(), Sealers{}) // every use of the store repeats the error
+	return s, nil
+}
+
+func newStore(path string, readOnly bool) *Store {
+	d := &disk{readOnly: readOnly, folders: map[string]*folder{}}
+	d.keys.Store(new(keySet))
+	return &Store{Notes: Notes{d.folder(filepath.Clean(path), true)}}
 }
 
 // Close releases the lock.
 func (s *Store) Close() error {
+	s.locking.Lock()
+	defer s.locking.Unlock()
+	s.closed = true
 	if s.lock == nil {
 		return nil
 	}
 	return s.lock.Close()
 }
 
-// KeyFor returns the key with which this unit redeems an enrolment token, given
-// the token's secret. Each token has its own key and always the same one, so an
-// enrolment that is cut off at any point can be repeated.
-func (s *Store) KeyFor(token [16]byte) (ed25519.PrivateKey, error) {
-	s.seeding.Lock()
-	defer s.seeding.Unlock()
-	seed, _, err := s.dir.readTwice(seedFile)
-	if lost(err) {
-		seed = make([]byte, blake2b.Size256)
-		rand.Read(seed)
-		err = s.dir.writeTwice(seedFile, seed)
-	}
-	if err != nil {
-		return nil, err
-	}
-	mac, err := blake2b.New256(seed)
-	if err != nil {
-		return nil, err
-	}
-	mac.Write(token[:])
-	return ed25519.NewKeyFromSeed(mac.Sum(nil)), nil
-}
-
 // Notes are small files of the caller's own state, which the keystore does not parse.
 // Names are of lower-case letters, digits and hyphens.
-type Notes struct{ dir folder }
+type Notes struct{ dir *folder }
 
 // Note returns a note, or nil if there is none.
 func (n Notes) Note(name string) ([]byte, error) {
@@ -127,9 +108,13 @@ func (n Notes) SetNote(name string, data []byte) error {
 	case err != nil:
 		return err
 	case data != nil:
-		return n.dir.write(file, data)
+		err := n.dir.write(file, data)
+		if _, fromDisk := errors.AsType[*fs.PathError](err); fromDisk {
+			n.dir.keep(file, data)
+		}
+		return err
 	}
-	if err := n.dir.spareNewer(file); err != nil {
+	if err := n.dir.spare(file); err != nil {
 		return err
 	}
 	return n.dir.remove(file)
@@ -141,5 +126,5 @@ func noteFile(name string) (string, error) {
 	if !noteName.MatchString(name) {
 		return "", fmt.Errorf("%q cannot name a note; use lower-case letters, digits and hyphens", name)
 	}
-	return name + ".note", nil
+	return name + noteSuffix, nil
 }

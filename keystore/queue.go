@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync"
 )
@@ -13,7 +12,7 @@ import (
 // A Queue is a series of records, each a file of up to 4 MB. The caller limits
 // how many there are.
 type Queue struct {
-	dir folder
+	dir *folder
 
 	mu   sync.Mutex
 	next int64 // zero until the folder has been listed
@@ -45,7 +44,10 @@ func (q *Queue) AddAfter(earlier int64, record []byte) (int64, error) {
 // the record and an error that wraps both ErrDamaged and fs.ErrNotExist.
 func (q *Queue) Read(n int64) ([]byte, error) {
 	body, err := q.dir.read(numbered(n))
-	if err != nil {
+	if errors.Is(err, fs.ErrNotExist) {
+		body = q.dir.recall(numbered(n)) // Restore has yet to write it back
+	}
+	if body == nil {
 		return nil, err
 	}
 	var earlier int64
@@ -54,7 +56,7 @@ func (q *Queue) Read(n int64) ([]byte, error) {
 		return nil, q.dir.damaged(numbered(n), err)
 	}
 	if earlier != 0 {
-		if _, err := os.Stat(filepath.Join(q.dir.path, numbered(earlier))); errors.Is(err, fs.ErrNotExist) {
+		if _, err := os.Stat(q.dir.file(numbered(earlier))); errors.Is(err, fs.ErrNotExist) {
 			return body[size:], q.dir.damaged(numbered(earlier), fs.ErrNotExist)
 		}
 	}

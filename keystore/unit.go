@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"regexp"
+	"strings"
 
 	"golang.org/x/crypto/blake2b"
 
@@ -36,7 +36,7 @@ type Unit struct {
 	// seed of its key. Unless the keystore is read-only or its disk full, that is mended.
 	Damage error
 
-	periods folder
+	periods *folder
 }
 
 var enrolmentFolder = regexp.MustCompile(`^(keys|fleet)-[0-9a-f]{16}$`)
@@ -72,7 +72,13 @@ func (s *Store) Enrol(e Enrolment) (*Unit, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := s.dir.writeTwice(unitFile, body); err != nil {
+	if err := s.readyForSecrets(); err != nil {
+		return nil, err
+	}
+	if err := s.dir.replace(twice(unitFile, body)); err != nil {
+		return nil, err
+	}
+	if err := s.retireSeeds(e.Key); err != nil {
 		return nil, err
 	}
 	return s.Unit()
@@ -85,28 +91,24 @@ func (s *Store) Unit() (*Unit, error) {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil, ErrNotEnrolled
 	case errors.Is(err, ErrDamaged):
-		return nil, fmt.Errorf("%w; run `obud enroll` again with the unit's enrolment token, or with one from `aad vehicle rejoin`", err)
+		return nil, fmt.Errorf("%w; run `obud enroll -` again with the unit's enrolment token, or with one from `aad vehicle rejoin`", err)
 	case err != nil:
 		return nil, err
 	}
 	e, err := parseEnrolment(body)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", filepath.Join(s.dir.path, unitFile), err)
+		return nil, fmt.Errorf("%s: %w", s.dir.file(unitFile), err)
 	}
 
-	keys := s.dir.sub("keys-" + fingerprint(e.Key.Public().(ed25519.PublicKey)))
+	keys := s.dir.sub("keys-" + fingerprint(public(e.Key)))
 	fleet := s.dir.sub("fleet-" + fingerprint(e.Identity.Authority()))
 	u := &Unit{
-		Enrolment: e, Notes: Notes{keys}, periods: keys.sub("periods"),
-		Blacklist: &Queue{dir: fleet.sub("blacklist")}, Reports: &Queue{dir: fleet.sub("reports")},
+		Enrolment: e, Notes: Notes{keys}, periods: keys.sub(periodsFolder),
+		Blacklist: &Queue{dir: fleet.sub(blacklistFolder)}, Reports: &Queue{dir: fleet.sub(reportsFolder)},
 	}
 	// The unit runs without the seed, but its damage is better found now than when it is needed.
-	_, seedDamage, err := s.dir.readTwice(seedFile)
-	if errors.Is(err, ErrDamaged) {
-		seedDamage = err
-	}
-	u.Damage = errors.Join(damage, seedDamage)
-	if !s.dir.readOnly {
+	u.Damage = errors.Join(damage, s.otherDamage())
+	if s.dir.mayChange() == nil {
 		s.eraseAllBut(keys, fleet)
 	}
 	return u, nil
@@ -119,11 +121,15 @@ func fingerprint(key ed25519.PublicKey) string {
 
 // eraseAllBut removes earlier enrolments' folders. The next call retries any
 // that it cannot.
-func (s *Store) eraseAllBut(keys, fleet folder) {
-	entries, _ := os.ReadDir(s.dir.path)
-	for _, e := range entries {
-		if f := s.dir.sub(e.Name()); enrolmentFolder.MatchString(e.Name()) && f != keys && f != fleet {
-			os.RemoveAll(f.path)
+func (s *Store) eraseAllBut(keys, fleet *folder) {
+	_, _ = s.dir.children() // so that they are known
+	for _, f := range s.dir.known() {
+		if f == s.dir || strings.HasPrefix(f.path, keys.path) || strings.HasPrefix(f.path, fleet.path) {
+			continue
 		}
+		f.changing.Lock()
+		clear(f.kept)
+		os.RemoveAll(f.path)
+		f.changing.Unlock()
 	}
 }

@@ -35,6 +35,8 @@ type keyring struct {
 type readyPeriod struct {
 	keys  *pseudonym.Keys
 	index *pseudonym.Index
+
+	credential *pseudonym.Credential // to write back, if its file vanishes
 }
 
 // maxUnsaved bounds the credentials that are kept in memory while the disk is full.
@@ -113,7 +115,7 @@ func (k *keyring) prepare(n pseudonym.Period) {
 		k.lose(n, err)
 		return
 	}
-	ready := append(slices.Clone(*k.ready.Load()), readyPeriod{keys, k.list.index(n)})
+	ready := append(slices.Clone(*k.ready.Load()), readyPeriod{keys, k.list.index(n), c})
 	k.ready.Store(&ready)
 }
 

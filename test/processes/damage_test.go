@@ -56,7 +56,7 @@ func TestEachKindOfDamagedFileIsNamedAndMended(t *testing.T) {
 	well := func(s client.Status) bool {
 		return s.State == client.Ready && s.Blacklist.Entries == 1 && s.Credentials.Until.After(until.Add(-time.Minute)) && noReportsWait(s)
 	}
-	for _, pattern := range []string{"unit", "unit.copy", "seed", "seed.copy", "clock.note", "replay.note", credentialFiles, "fleet-*/blacklist/*"} {
+	for _, pattern := range []string{"unit", "unit.copy", "seeds", "seeds.copy", "clock.note", "replay.note", credentialFiles, "fleet-*/blacklist/*"} {
 		recovers(t, u, pattern, well)
 		exchange(t, u, witness)
 		u.Daemon.Stop()

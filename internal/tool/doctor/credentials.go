@@ -57,7 +57,7 @@ func (e *exam) readCredentials() map[pseudonym.Period]bool {
 }
 
 func (e *exam) readOtherFiles() {
-	e.unreadable(e.unit.Damage, "restart the daemon, and it mends this copy from the other")
+	e.unreadable(e.unit.Damage, "restart the daemon, and it mends one copy from the other; if both copies of a seed are damaged, remove them")
 	for _, q := range []struct {
 		*keystore.Queue
 		fix string
@@ -79,13 +79,6 @@ func (e *exam) readOtherFiles() {
 		for _, path := range paths {
 			_, err := notes.Note(strings.TrimSuffix(filepath.Base(path), ".note"))
 			e.unreadable(err, remove)
-		}
-	}
-	// A read-only store cannot replace its seed, so KeyFor fails if that is bad.
-	seed := filepath.Join(e.cfg.Keystore, "seed")
-	if _, err := os.Stat(seed); err == nil {
-		if _, err := e.store.KeyFor([16]byte{}); err != nil {
-			e.say(Failed, "%s: the file is damaged or unreadable; %s", seed, remove)
 		}
 	}
 }

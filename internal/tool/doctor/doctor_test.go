@@ -87,7 +87,7 @@ func TestEachDamagedFileIsNamedAndLeft(t *testing.T) {
 	testutil.OK(t, err)
 	keys := filepath.Dir(filepath.Dir(periods[0]))
 	damaged := append(periods[:3:3], filepath.Join(keys, "revoked.note"))
-	for _, name := range []string{"unit", "seed", "replay.note"} {
+	for _, name := range []string{"unit", "seeds", "replay.note"} {
 		damaged = append(damaged, filepath.Join(u.Keystore, name))
 	}
 	for _, path := range damaged {
