@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/v2vauth/obud/internal/airtime"
+	"github.com/v2vauth/obud/internal/format/airtime"
 	"github.com/v2vauth/obud/radio"
 )
 

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/v2vauth/obud/internal/airtime"
+	"github.com/v2vauth/obud/internal/format/airtime"
 	"github.com/v2vauth/obud/internal/tool/bench"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/wsmp"

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/v2vauth/obud/internal/airtime"
+	"github.com/v2vauth/obud/internal/format/airtime"
 	"github.com/v2vauth/obud/internal/testutil"
 )
 
