@@ -40,6 +40,7 @@ type session struct {
 	clusters  *clusters
 	forgeries *forgeryWatch
 	diagnosis *diagnosis
+	checkIn   *checkIn
 
 	keeperPulse pulse
 	cancel      context.CancelFunc
@@ -78,6 +79,8 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 	s.relay.init()
 	s.clusters = &clusters{unit: unit, params: params, keys: keys, clock: now, uplink: authority, sender: s.sender, events: &d.listeners,
 		warnings: warn, log: d.log, wake: authority.newBell()}
+	s.checkIn = newCheckIn(unit.Notes, d.clock.BootID(), authority, warn, d.log)
+	authority.config.Stamp, authority.config.Answered = s.checkIn.stamp, s.checkIn.answered
 	s.forgeries = &forgeryWatch{boot: d.clock.Boot, warnings: warn, wake: newBell()}
 	s.diagnosis = &diagnosis{params: params, clock: now, warnings: warn, totals: d.totals, advise: d.advise,
 		sealedAt: keys.sealedAt, holds: keys.holds, stale: make(chan staleFrame, staleSamples)}
@@ -95,7 +98,7 @@ func (s *session) start(ctx context.Context) {
 	ctx, s.cancel = context.WithCancel(ctx)
 	s.loops.Go(func() {
 		together(ctx, s.keepKeys, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
-			s.forgeries.run, s.diagnosis.run)
+			s.forgeries.run, s.diagnosis.run, s.checkIn.run)
 	})
 }
 
