@@ -17,9 +17,9 @@ func doctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check this unit, and say how to mend what is wrong",
-		Long: "Checks the configuration, daemon, permissions, radio, authority, clock and credentials. It changes nothing,\n" +
-			"and the daemon may be running. It fails if a check does; warnings do not count. Run it as root or as the\n" +
-			"keystore's owner.",
+		Long: "Checks the configuration, daemon, permissions, ports, radio, authority, clock and credentials. It changes\n" +
+			"nothing, and the daemon may be running. It fails if the unit cannot do its job, even when the daemon's state is\n" +
+			"ready; a line marked warning does not count. Run it as root or as the keystore's owner.",
 		Args: cli.Args(0, 0),
 	}
 	named, asJSON := configFlag(cmd), cli.JSONFlag(cmd)

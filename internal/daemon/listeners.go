@@ -2,7 +2,10 @@ package daemon
 
 import (
 	"bytes"
+	"context"
+	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,65 +15,38 @@ import (
 
 const (
 	maxListeners = 64
-	// listenerQueue is three seconds of a full channel's traffic.
-	listenerQueue = 8192
-	maxFilter     = 256 // PSIDs
+	maxFilter    = 256 // PSIDs
+	// maxBatch bounds what Next returns at once, in bytes of queued events.
+	maxBatch = 48 << 10
 
 	// A shortcut saves waking a goroutine, but costs the receive path a write for
 	// each event. With many listeners, or frames back to back, queues do better,
 	// because their readers write in batches.
 	maxShortcuts = 4 // for one event
 	shortcutGap  = 50 * time.Microsecond
+
+	stalledAfter = 5 * time.Second  // with events waiting, and none taken
+	lossShownFor = 15 * time.Second // after a listener's last lost event
 )
 
-// A Listener is one application's queue of events. When it is full, new events
+// A Listener is one application's queue of events. When there is no room, events
 // are counted and dropped, and nobody waits.
 type Listener struct {
 	hub    *hub
+	name   string
 	filter client.Filter
-	events chan *client.Event
-	lost   atomic.Uint64
-	take   func(*client.Event) bool // the shortcut, if any; hub.mu guards it
+	ready  chan struct{} // Next has something to return
+
+	// hub.mu guards the rest.
+	backlog
+	take          func(*client.Event) bool // the shortcut, if any
+	lost          uint64                   // since Next last said
+	moved, lostAt time.Time                // when the backlog began or was taken from; the last loss
+	closed        bool
 }
 
-// Events is closed when the listener or the daemon is. Its events are shared
-// between listeners, and must not be changed.
-func (l *Listener) Events() <-chan *client.Event { return l.events }
-
-// Lost returns how many events were dropped since it was last called.
-func (l *Listener) Lost() uint64 { return l.lost.Swap(0) }
-
-// Shortcut has take called in place of queueing, if the queue is empty now. That
-// lasts until take returns false, an event is queued after all, or Shortcut is
-// called with nil. So a reader that has dealt with all it read gets every event
-// in order. take runs on the receive path: it must not block, call the daemon or
-// keep any of the event.
-func (l *Listener) Shortcut(take func(*client.Event) (more bool)) {
-	l.hub.mu.Lock()
-	defer l.hub.mu.Unlock()
-	l.take = take
-	if len(l.events) > 0 {
-		l.take = nil
-	}
-}
-
-// Close removes the listener.
-func (l *Listener) Close() {
-	l.hub.mu.Lock()
-	defer l.hub.mu.Unlock()
-	if i := slices.Index(l.hub.listeners, l); i >= 0 {
-		l.hub.listeners = slices.Delete(l.hub.listeners, i, i+1)
-		close(l.events)
-	}
-}
-
-func (l *Listener) wants(m *client.Message) bool {
-	return (m.Verified || l.filter.Unverified) && (l.filter.Cluster == "" || l.filter.Cluster == m.Cluster) &&
-		(len(l.filter.PSIDs) == 0 || slices.Contains(l.filter.PSIDs, m.PSID))
-}
-
-// Listen adds a listener, which the caller must close.
-func (d *Daemon) Listen(f client.Filter) (*Listener, error) {
+// Listen adds a listener, which the caller must close. Warnings use its name.
+func (d *Daemon) Listen(name string, f client.Filter) (*Listener, error) {
 	h := &d.listeners
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -82,16 +58,87 @@ func (d *Daemon) Listen(f client.Filter) (*Listener, error) {
 	case len(h.listeners) >= maxListeners:
 		return nil, refuse(client.Busy, "there are already %d listeners, which is the limit; close one", maxListeners)
 	}
-	l := &Listener{hub: h, filter: f, events: make(chan *client.Event, listenerQueue)}
+	l := &Listener{hub: h, name: name, filter: f, ready: make(chan struct{}, 1), backlog: backlog{total: &h.queued}}
 	h.listeners = append(h.listeners, l)
 	return l, nil
 }
 
+// Next waits for events, and appends them to batch, in order. If any were lost, a
+// LostEvent follows them. Events are shared between listeners, and must not be
+// changed. open is false once ctx has ended, or the listener or the daemon is closed
+// and nothing more waits.
+//
+// While Next waits, the receive path may hand events to take, if that is not nil,
+// in place of waking Next. take must not block, call the daemon or keep any of the
+// event. When it returns false, Next returns, perhaps with no events.
+func (l *Listener) Next(ctx context.Context, batch []*client.Event, take func(*client.Event) (more bool)) (_ []*client.Event, open bool) {
+	l.hub.mu.Lock()
+	defer l.hub.mu.Unlock()
+	if len(l.events) == 0 && l.lost == 0 && !l.closed {
+		select {
+		case <-l.ready: // left over from events that are already taken
+		default:
+		}
+		l.take = take
+		l.hub.mu.Unlock()
+		select {
+		case <-l.ready:
+		case <-ctx.Done():
+		}
+		l.hub.mu.Lock()
+		l.take = nil
+	}
+	if ctx.Err() != nil || l.closed && len(l.events) == 0 {
+		return batch, false
+	}
+	for limit := l.bytes - maxBatch; len(l.events) > 0 && l.bytes > limit; {
+		batch = append(batch, l.takeOldest())
+	}
+	if l.lost > 0 {
+		batch = append(batch, &client.Event{Type: client.LostEvent, Lost: l.lost})
+	}
+	l.lost, l.moved = 0, time.Now()
+	return batch, true
+}
+
+// Close removes the listener, and drops what waits for it.
+func (l *Listener) Close() {
+	l.hub.mu.Lock()
+	defer l.hub.mu.Unlock()
+	l.hub.listeners = slices.DeleteFunc(l.hub.listeners, func(other *Listener) bool { return other == l })
+	for len(l.events) > 0 {
+		l.takeOldest()
+	}
+	l.closed = true
+	l.wake()
+}
+
+func (l *Listener) wake() {
+	l.take = nil
+	select {
+	case l.ready <- struct{}{}:
+	default:
+	}
+}
+
+func (l *Listener) wants(m *client.Message) bool {
+	return (m.Verified || l.filter.Unverified) && (l.filter.Cluster == "" || l.filter.Cluster == m.Cluster) &&
+		(len(l.filter.PSIDs) == 0 || slices.Contains(l.filter.PSIDs, m.PSID))
+}
+
+func (l *Listener) lose() {
+	l.lost++
+	l.lostAt = time.Now()
+	l.hub.lost.Add(1)
+}
+
+// A hub hands events to the listeners.
 type hub struct {
 	lost atomic.Uint64
 
 	mu        sync.Mutex
 	listeners []*Listener
+	queued    int // bytes in all their backlogs
 	closed    bool
 
 	lent         client.Event // what a shortcut is shown, so that it costs no allocation
@@ -104,46 +151,52 @@ func (h *hub) publish(event *client.Event) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	var shortcuts int
-	var bare, framed *client.Event // copies, made when a queue first needs them
+	var bare, framed *queuedEvent // copies, made when a queue first needs them
 	for _, l := range h.listeners {
-		if event.Type == client.MessageEvent && !l.wants(&event.Message) {
-			continue
-		}
-		if l.take != nil && shortcuts < maxShortcuts && (shortcuts > 0 || time.Since(h.lastShortcut) >= shortcutGap) {
+		switch {
+		case event.Type == client.MessageEvent && !l.wants(&event.Message):
+		case l.take != nil && shortcuts < maxShortcuts && (shortcuts > 0 || time.Since(h.lastShortcut) >= shortcutGap):
 			shortcuts++
-			h.lent = *event
-			if !l.filter.Frames {
-				h.lent.Frame = nil
-			}
-			if !l.take(&h.lent) {
-				l.take = nil
-			}
-			h.lastShortcut = time.Now()
-			continue
+			h.lend(l, event)
+		case !l.hasRoomFor(event.Type):
+			l.lose()
+		case l.filter.Frames:
+			framed = l.queue(framed, event, event.Frame)
+		default:
+			bare = l.queue(bare, event, nil)
 		}
-		l.take = nil
-
-		// Messages leave a little room, so that a slow listener still learns of
-		// each new period.
-		if room := cap(l.events) - len(l.events); room == 0 || room <= 64 && event.Type == client.MessageEvent {
-			l.lost.Add(1)
-			h.lost.Add(1)
-			continue
-		}
-		if bare == nil {
-			bare = new(*event)
-			bare.Payload, bare.Frame = bytes.Clone(event.Payload), nil
-		}
-		if !l.filter.Frames {
-			l.events <- bare
-			continue
-		}
-		if framed == nil {
-			framed = new(*bare)
-			framed.Frame = bytes.Clone(event.Frame)
-		}
-		l.events <- framed
 	}
+	// The listener that is furthest behind makes room, so one that stalls costs the others nothing.
+	for h.queued > maxQueued {
+		slowest := slices.MaxFunc(h.listeners, func(a, b *Listener) int { return a.bytes - b.bytes })
+		slowest.dropNewest()
+		slowest.lose()
+	}
+}
+
+func (h *hub) lend(l *Listener, event *client.Event) {
+	h.lent = *event
+	if !l.filter.Frames {
+		h.lent.Frame = nil
+	}
+	if !l.take(&h.lent) {
+		l.wake()
+	}
+	h.lastShortcut = time.Now()
+}
+
+// queue adds shared, or if that is nil a copy of event with frame, and returns what it added.
+func (l *Listener) queue(shared *queuedEvent, event *client.Event, frame []byte) *queuedEvent {
+	if shared == nil {
+		shared = &queuedEvent{Event: *event}
+		shared.Payload, shared.Frame = bytes.Clone(event.Payload), bytes.Clone(frame)
+	}
+	if len(l.events) == 0 {
+		l.moved = time.Now()
+	}
+	l.add(shared)
+	l.wake()
+	return shared
 }
 
 func (h *hub) count() int {
@@ -156,7 +209,27 @@ func (h *hub) close() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, l := range h.listeners {
-		close(l.events)
+		l.closed = true
+		l.wake()
 	}
 	h.listeners, h.closed = nil, true
+}
+
+// SlowListeners names the listeners that have stalled or have just lost events, or is nil.
+func (d *Daemon) SlowListeners() error {
+	h := &d.listeners
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	var names []string
+	for _, l := range h.listeners {
+		stalled := len(l.events) > 0 && time.Since(l.moved) >= stalledAfter
+		losing := !l.lostAt.IsZero() && time.Since(l.lostAt) < lossShownFor
+		if (stalled || losing) && !slices.Contains(names, l.name) {
+			names = append(names, l.name)
+		}
+	}
+	if names == nil {
+		return nil
+	}
+	return fmt.Errorf("a listener is not keeping up, so its messages are late or lost (%s); restart that application, or narrow its PSID filter", strings.Join(names, ", "))
 }

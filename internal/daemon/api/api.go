@@ -35,6 +35,7 @@ const (
 
 type server struct {
 	daemon      *daemon.Daemon
+	turnedAway  func(why error) // may be nil
 	mux         *http.ServeMux
 	connections atomic.Int32
 	// streams is read-locked for each connection taken from the http.Server,
@@ -44,7 +45,7 @@ type server struct {
 
 // Serve answers on l until ctx ends, and closes it. m gives the status, metrics and health.
 func Serve(ctx context.Context, l net.Listener, d *daemon.Daemon, m metrics.Monitor, log hclog.Logger) error {
-	s := &server{daemon: d, mux: http.NewServeMux()}
+	s := &server{daemon: d, turnedAway: m.TurnedAway, mux: http.NewServeMux()}
 	s.route(http.MethodPost, "/v1/send", call(s.send))
 	s.route(http.MethodGet, "/v1/listen", s.listen)
 	s.route(http.MethodGet, "/v1/status", func(w http.ResponseWriter, _ *http.Request) error { return answer(w, http.StatusOK, m.Status()) })
@@ -87,7 +88,11 @@ func (s *server) track(conn net.Conn, state http.ConnState) {
 	switch state {
 	case http.StateNew:
 		if s.connections.Add(1) > maxConnections {
-			body, _ := json.Marshal(refuse(client.Busy, "the daemon has %d connections, which is the limit; close some", maxConnections))
+			refusal := refuse(client.Busy, "the daemon has %d connections, which is the limit; close some", maxConnections)
+			if s.turnedAway != nil {
+				s.turnedAway(refusal)
+			}
+			body, _ := json.Marshal(refusal)
 			fmt.Fprintf(conn, "HTTP/1.1 429 Too Many Requests\r\nConnection: close\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
 			conn.Close()
 		}
@@ -191,7 +196,7 @@ func (s *server) report(_ context.Context, r client.Report) (struct{}, error) {
 
 // enroll is not for every application: it decides whose authority the unit trusts.
 func (s *server) enroll(ctx context.Context, r client.EnrollRequest) (client.Enrolment, error) {
-	if uid := peerUID(ctx); uid != 0 && uid != os.Geteuid() {
+	if peer := peerOf(ctx); peer == nil || peer.Uid != 0 && int(peer.Uid) != os.Geteuid() {
 		return client.Enrolment{}, refuse(client.Forbidden, "only root and the daemon's own user may enrol; use sudo")
 	}
 	return s.daemon.Enroll(ctx, r, nil)

@@ -10,13 +10,9 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/client"
-	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/wsmp"
 )
-
-// maxWrite bounds how much of a listener's backlog goes in one write.
-const maxWrite = 64 << 10
 
 func parseFilter(rawQuery string) (f client.Filter, _ error) {
 	query, err := url.ParseQuery(rawQuery)
@@ -57,7 +53,7 @@ func (s *server) listen(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	l, err := s.daemon.Listen(filter)
+	l, err := s.daemon.Listen(peerName(r.Context()), filter)
 	if err != nil {
 		return err
 	}
@@ -85,16 +81,10 @@ func (s *server) listen(w http.ResponseWriter, r *http.Request) error {
 	}
 
 	var lines []byte
-	for control.Flush() == nil {
-		select {
-		case <-r.Context().Done():
-			return nil
-		case e, open := <-l.Events():
-			if !open {
-				return nil
-			}
-			lines = appendBacklog(lines[:0], e, l)
-		}
+	var batch []*client.Event
+	for open := true; open && control.Flush() == nil; {
+		batch, open = l.Next(r.Context(), batch[:0], nil)
+		lines = appendEvents(lines[:0], batch)
 		if _, err := w.Write(lines); err != nil {
 			break
 		}
@@ -102,22 +92,18 @@ func (s *server) listen(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// appendBacklog appends first, and what else waits in the listener's queue.
-func appendBacklog(lines []byte, first *client.Event, l *daemon.Listener) []byte {
-	lines = appendEvent(lines, first)
-	for len(l.Events()) > 0 && len(lines) < maxWrite {
-		lines = appendEvent(lines, <-l.Events())
+func appendEvents(lines []byte, events []*client.Event) []byte {
+	for _, e := range events {
+		lines = appendEvent(lines, e)
 	}
-	if lost := l.Lost(); lost > 0 {
-		lines = appendEvent(lines, &client.Event{Type: client.LostEvent, Lost: lost})
-	}
+	clear(events) // a reader that stalls now must not keep them alive
 	return lines
 }
 
 // appendEvent appends an event's JSON and a newline. It writes the common event
 // by hand, which is several times as fast and leaves no garbage.
 func appendEvent(b []byte, e *client.Event) []byte {
-	if e.Type != client.MessageEvent || !e.Verified || e.Contested || e.Cluster != "" {
+	if e.Type != client.MessageEvent || !e.Verified || e.Cluster != "" {
 		line, _ := e.MarshalJSON() // its time is a tick, which is always in range
 		return append(append(b, line...), '\n')
 	}
@@ -126,6 +112,9 @@ func appendEvent(b []byte, e *client.Event) []byte {
 	b = strconv.AppendUint(append(b, `","psid":`...), uint64(e.PSID), 10)
 	b = base64.StdEncoding.AppendEncode(append(b, `,"payload":"`...), e.Payload)
 	b = append(b, `","verified":true`...)
+	if e.Contested {
+		b = append(b, `,"contested":true`...)
+	}
 	if e.RSSI != nil {
 		b = strconv.AppendInt(append(b, `,"rssi":`...), int64(*e.RSSI), 10)
 	}

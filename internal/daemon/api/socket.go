@@ -75,19 +75,26 @@ func withPeer(ctx context.Context, conn net.Conn) context.Context {
 	return context.WithValue(ctx, peerKey{}, conn)
 }
 
-// peerUID returns the user at the other end of a request, or -1.
-func peerUID(ctx context.Context) int {
+// peerOf returns the process at the other end of a request, or nil.
+func peerOf(ctx context.Context) (peer *unix.Ucred) {
 	conn, ok := ctx.Value(peerKey{}).(*net.UnixConn)
 	if !ok {
-		return -1
+		return nil
 	}
-	uid := -1
 	if raw, err := conn.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) {
 			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				uid = int(cred.Uid)
+				peer = cred
 			}
 		})
 	}
-	return uid
+	return peer
+}
+
+func peerName(ctx context.Context) string {
+	// The id is zero for a process in another container.
+	if peer := peerOf(ctx); peer != nil && peer.Pid != 0 {
+		return fmt.Sprint("process ", peer.Pid)
+	}
+	return "an unknown process"
 }

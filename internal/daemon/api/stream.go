@@ -23,10 +23,9 @@ import (
 // thread of its own. Together these halve the daemon's CPU time for a message;
 // docs/performance.md has the figures.
 type stream struct {
-	fd      int
-	stalled chan struct{} // take left something unsent
+	fd int
 
-	// These belong to take while it is the listener's shortcut, and otherwise to serve.
+	// These belong to take while serve waits for events, and otherwise to serve.
 	chunk  []byte
 	unsent []byte // the end of chunk
 }
@@ -40,7 +39,7 @@ func newStream(conn *net.UnixConn) (*stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &stream{stalled: make(chan struct{}, 1)}
+	s := new(stream)
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { s.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 	return s, errors.Join(err, dupErr)
@@ -73,21 +72,14 @@ func (s *stream) serve(ctx context.Context, l *daemon.Listener) {
 		_ = unix.Shutdown(s.fd, unix.SHUT_RD) // ends every await, and still allows the last chunk
 	})
 
+	var batch []*client.Event
 	for open, take := true, s.take; open; {
-		l.Shortcut(take)
-		var e *client.Event
-		select {
-		case <-ctx.Done():
-			open = false
-		case <-s.stalled:
-		case e, open = <-l.Events():
-		}
-		l.Shortcut(nil)
-		if !s.flush() {
+		batch, open = l.Next(ctx, batch[:0], take)
+		if !s.flush() { // what take left
 			return
 		}
-		if e != nil {
-			s.frame(appendBacklog(append(s.chunk[:0], chunkHead...), e, l))
+		if len(batch) > 0 {
+			s.frame(appendEvents(append(s.chunk[:0], chunkHead...), batch))
 			if !s.flush() {
 				return
 			}
@@ -100,14 +92,7 @@ func (s *stream) serve(ctx context.Context, l *daemon.Listener) {
 // take is the listener's shortcut.
 func (s *stream) take(e *client.Event) (more bool) {
 	s.frame(appendEvent(append(s.chunk[:0], chunkHead...), e))
-	if s.write() == nil {
-		return true
-	}
-	select {
-	case s.stalled <- struct{}{}:
-	default:
-	}
-	return false
+	return s.write() == nil
 }
 
 // frame completes a chunk that starts with chunkHead, and makes it the next to send.

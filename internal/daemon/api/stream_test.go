@@ -27,7 +27,7 @@ import (
 )
 
 func TestAppendEventMatchesMarshalJSON(t *testing.T) {
-	if event, message := reflect.TypeFor[client.Event]().NumField(), reflect.TypeFor[client.Message]().NumField(); event != 6 || message != 8 {
+	if event, message := reflect.TypeFor[client.Event]().NumField(), reflect.TypeFor[client.Message]().NumField(); event != 7 || message != 9 {
 		t.Fatalf("an Event has %d fields and a Message %d: teach appendEvent and this test the new ones", event, message)
 	}
 	random := rand.New(rand.NewPCG(1, 1))
@@ -38,6 +38,7 @@ func TestAppendEventMatchesMarshalJSON(t *testing.T) {
 		for _, change := range []func(){
 			func() { e.RSSI = new(-random.IntN(100)) },
 			func() { e.Frame = bytes.Repeat([]byte{0xFB}, i%5) },
+			func() { e.Contested = true },
 			func() { e.Cluster = `a"<b` },
 			func() { e.Verified, e.Envelope, e.ID, e.Time = false, "signed", "", time.Time{} },
 		} {
@@ -155,7 +156,7 @@ func TestWhatTakeCannotSendFollows(t *testing.T) {
 	for out.take(e) {
 		want = appendEvent(want, e)
 	}
-	listener := testutil.Must(newStation(t).daemon.Listen(client.Filter{}))
+	listener := testutil.Must(newStation(t).daemon.Listen("test", client.Filter{}))
 	listener.Close()
 	go func() {
 		defer out.close()

@@ -13,106 +13,98 @@ import (
 	"time"
 
 	"github.com/hashicorp/go-hclog"
-	"golang.org/x/time/rate"
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/internal/format/immediateforward"
-	"github.com/v2vauth/obud/internal/text"
 )
 
-// A Bridge does nothing until it is configured. Status may be called at any time;
-// Configure is for one goroutine.
+// A Bridge does nothing until it is configured. Configure is for one goroutine, and
+// the other methods may be called at any time.
 type Bridge struct {
 	daemon *daemon.Daemon
 	log    hclog.Logger
 	config atomic.Pointer[Config]
 
-	conn     *net.UDPConn
-	listener *daemon.Listener
-	reading  sync.WaitGroup
-	writing  sync.WaitGroup
+	socket                atomic.Pointer[socket]
+	listener              *daemon.Listener
+	reading, writing      sync.WaitGroup
+	accepting, delivering daemon.DoorPulse
 
 	sent, delivered                            atomic.Uint64
-	refused, malformed, forbidden, undelivered fault
+	refused, malformed, forbidden, undelivered *fault
+	overruns                                   overrunCount
 }
 
 // New returns a Bridge that is off.
 func New(d *daemon.Daemon, log hclog.Logger) *Bridge {
-	b := &Bridge{daemon: d, log: log}
-	for _, f := range []*fault{&b.refused, &b.malformed, &b.forbidden, &b.undelivered} {
-		f.limit.Interval = time.Minute
+	return &Bridge{
+		daemon: d, log: log,
+		refused: newFault("cannot send an application's message"), malformed: newFault("cannot use a datagram"),
+		forbidden: newFault("ignoring a datagram"), undelivered: newFault("cannot deliver to an application"),
 	}
-	return b
 }
 
 // Configure changes the settings, or with nil stops the bridge. After an error it
 // works as it did before. No datagram is lost unless the listening address changes.
+// An address that the machine lacks is no error: the bridge waits for it.
 func (b *Bridge) Configure(c *Config) (err error) {
-	old := b.config.Load()
-	conn, listener := b.conn, b.listener
+	old, oldSocket := b.config.Load(), b.socket.Load()
+	socket, listener := oldSocket, b.listener
 	switch {
 	case c == nil:
-		conn = nil
+		socket = nil
 	case old == nil || old.Listen != c.Listen:
-		if conn, err = listen(c.Listen, old); err != nil {
+		if socket, err = listen(c.Listen, old); err != nil {
 			return err
 		}
 	}
 	if c == nil || len(c.Deliver) == 0 {
 		listener = nil
 	} else if listener == nil {
-		if listener, err = b.daemon.Listen(client.Filter{}); err != nil {
-			if conn != b.conn {
-				conn.Close()
+		if listener, err = b.daemon.Listen("immediate_forward", client.Filter{}); err != nil {
+			if socket != oldSocket {
+				socket.Close()
 			}
 			return fmt.Errorf("immediate_forward: %w", err)
 		}
 	}
 
-	if b.conn != nil && b.conn != conn {
-		b.conn.Close()
-		b.reading.Wait()
+	if socket != oldSocket {
+		b.overruns.follow(socket)
+		b.socket.Store(socket)
+		if oldSocket != nil {
+			oldSocket.Close()
+			b.reading.Wait()
+		}
 	}
 	if b.listener != nil && b.listener != listener {
 		b.listener.Close()
 		b.writing.Wait()
 	}
 	b.config.Store(c)
-	if conn != nil && conn != b.conn {
-		b.log.Info("accepting datagrams", "address", c.Listen.String())
-		b.reading.Go(func() { b.accept(conn) })
+	if socket != nil && socket != oldSocket {
+		b.reading.Go(func() { b.accept(socket) })
 	}
 	if listener != nil && listener != b.listener {
 		b.writing.Go(func() { b.deliver(listener) })
 	}
-	b.conn, b.listener = conn, listener
+	b.listener = listener
 	return nil
 }
 
 // Close stops the bridge.
 func (b *Bridge) Close() { _ = b.Configure(nil) } // only starting can fail
 
-func listen(at netip.AddrPort, old *Config) (*net.UDPConn, error) {
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(at))
+func listen(at netip.AddrPort, old *Config) (*socket, error) {
+	s, err := openSocket(at)
 	switch {
 	case err == nil:
-		return conn, nil
+		return s, nil
 	case old != nil && old.Listen.Port() == at.Port():
 		return nil, fmt.Errorf("immediate_forward: %w; obud holds that port at %v, so restart it to move", err, old.Listen.Addr())
 	}
-	return nil, fmt.Errorf("immediate_forward: %w; stop the program that has the port, or change listen to a free one of this machine's", err)
-}
-
-// Status returns the counts, or nil while the bridge is off.
-func (b *Bridge) Status() *client.ImmediateForwardStatus {
-	if b.config.Load() == nil {
-		return nil
-	}
-	return &client.ImmediateForwardStatus{
-		Sent: b.sent.Load(), Refused: b.refused.count.Load(), Malformed: b.malformed.count.Load(), Forbidden: b.forbidden.count.Load(),
-		Delivered: b.delivered.Load(), Undelivered: b.undelivered.count.Load(),
-	}
+	return nil, fmt.Errorf("immediate_forward: %w; stop the program that has the port, or change listen to a free one", err)
 }
 
 var (
@@ -120,7 +112,12 @@ var (
 	errEncryption = errors.New("it has Encryption=True, and a broadcast is not encrypted; use a cluster for private messages")
 )
 
-func (b *Bridge) accept(conn *net.UDPConn) {
+func (b *Bridge) accept(s *socket) {
+	conn, err := s.Await()
+	if err != nil {
+		return
+	}
+	b.log.Info("accepting datagrams", "address", conn.LocalAddr().String())
 	buf := make([]byte, immediateforward.MaxDatagram+1)
 	for {
 		n, from, err := conn.ReadFromUDPAddrPort(buf)
@@ -130,13 +127,15 @@ func (b *Bridge) accept(conn *net.UDPConn) {
 			time.Sleep(10 * time.Millisecond) // the kernel is short of memory
 			continue
 		}
+		b.accepting.Beat()
 		b.send(buf[:n], from)
+		b.accepting.Beat()
 	}
 }
 
 func (b *Bridge) send(datagram []byte, from netip.AddrPort) {
 	if !b.config.Load().allows(from.Addr()) {
-		b.forbidden.note(b.log, "ignoring a datagram", from, errNotAllowed)
+		b.forbidden.note(b.log, from, errNotAllowed)
 		return
 	}
 	m, err := immediateforward.Parse(datagram)
@@ -144,25 +143,15 @@ func (b *Bridge) send(datagram []byte, from netip.AddrPort) {
 		err = errEncryption
 	}
 	if err != nil {
-		b.malformed.note(b.log, "cannot use a datagram", from, err)
+		b.malformed.note(b.log, from, err)
 		return
 	}
 	if _, err := b.daemon.Send(client.Outgoing{PSID: uint32(m.PSID), Payload: m.Payload, Priority: m.Priority}); err != nil {
-		b.refused.note(b.log, "cannot send an application's message", from, err)
+		b.refused.note(b.log, from, err)
 		return
 	}
 	b.sent.Add(1)
-}
-
-// A fault counts one kind of failure, and logs it at most once a minute.
-type fault struct {
-	count atomic.Uint64
-	limit rate.Sometimes
-}
-
-func (f *fault) note(log hclog.Logger, what string, peer netip.AddrPort, err error) {
-	f.limit.Do(func() {
-		log.Warn(what, "application", peer.String(), "error", text.Safe(err.Error()), "earlier", f.count.Load())
-	})
-	f.count.Add(1)
+	for _, f := range []*fault{b.forbidden, b.malformed, b.refused} {
+		f.succeed()
+	}
 }

@@ -1,6 +1,7 @@
 package forwarddoor
 
 import (
+	"context"
 	"errors"
 	"net"
 	"net/netip"
@@ -27,7 +28,9 @@ func (b *Bridge) deliver(l *daemon.Listener) {
 		destinations = nil
 	}
 	defer closeAll()
-	for e := range l.Events() {
+	var batch []*client.Event
+	for open := true; open; {
+		batch, open = l.Next(context.Background(), batch[:0], nil)
 		if latest := b.config.Load(); latest != config {
 			closeAll()
 			config = latest
@@ -35,29 +38,33 @@ func (b *Bridge) deliver(l *daemon.Listener) {
 				destinations = append(destinations, destination{address: to})
 			}
 		}
-		// A cluster's messages are private, and a datagram could not say so.
-		if e.Type != client.MessageEvent || e.Cluster != "" || len(config.PSIDs) > 0 && !slices.Contains(config.PSIDs, wsmp.PSID(e.PSID)) {
-			continue
+		b.delivering.Beat()
+		for _, e := range batch {
+			b.undelivered.count.Add(e.Lost * uint64(len(destinations)))
+			// A cluster's messages are private, and a datagram could not say so.
+			if e.Type != client.MessageEvent || e.Cluster != "" || len(config.PSIDs) > 0 && !slices.Contains(config.PSIDs, wsmp.PSID(e.PSID)) {
+				continue
+			}
+			for i := range destinations {
+				b.deliverTo(&destinations[i], e.Payload)
+			}
 		}
-		for i := range destinations {
-			b.deliverTo(&destinations[i], e.Payload)
-		}
+		b.delivering.Beat()
 	}
 }
 
 func (b *Bridge) deliverTo(d *destination, payload []byte) {
-	const what = "cannot deliver to an application"
 	err := d.write(payload)
 	if errors.Is(err, syscall.ECONNREFUSED) {
 		// That is news of an earlier datagram. The application may be back by now.
-		b.undelivered.note(b.log, what, d.address, errAbsent)
+		b.undelivered.note(b.log, d.address, errAbsent)
 		err = d.write(payload)
 	}
 	if err == nil {
 		b.delivered.Add(1)
 		return
 	}
-	b.undelivered.note(b.log, what, d.address, err)
+	b.undelivered.note(b.log, d.address, err)
 	if !errors.Is(err, syscall.EAGAIN) {
 		d.close() // the route or our address may have changed
 	}

@@ -28,11 +28,9 @@ const (
 // A Monitor watches one daemon.
 type Monitor struct {
 	Status func() client.Status
-	// Stuck reports whether the watchdog has found the daemon stuck. It may be nil.
-	Stuck func() bool
+	// TurnedAway, if not nil, is told of each connection that the API refuses.
+	TurnedAway func(why error)
 }
-
-func (m Monitor) stuck() bool { return m.Stuck != nil && m.Stuck() }
 
 // Mount adds /metrics and /healthz.
 func (m Monitor) Mount(mux *http.ServeMux) {
@@ -43,10 +41,10 @@ func (m Monitor) Mount(mux *http.ServeMux) {
 	mux.HandleFunc("GET /healthz", m.health)
 }
 
+// health goes by the state alone. Warnings do not count: a probe may restart the daemon,
+// which mends none of them, and anyone with a radio can raise some.
 func (m Monitor) health(w http.ResponseWriter, _ *http.Request) {
-	if m.stuck() { // first, since Status may be stuck too
-		http.Error(w, "stuck; obud's log says where", http.StatusServiceUnavailable)
-	} else if state := m.Status().State; state != client.Ready {
+	if state := m.Status().State; state != client.Ready {
 		http.Error(w, string(state)+"; `obud status` says why", http.StatusServiceUnavailable)
 	} else {
 		fmt.Fprintln(w, "ok")

@@ -106,8 +106,17 @@ func TestClustersMayShareAnyName(t *testing.T) {
 	}
 }
 
-func TestStuckDaemonIsUnhealthyWithoutBeingAsked(t *testing.T) {
-	if w := get(Monitor{Stuck: func() bool { return true }}, "/healthz"); w.Code != http.StatusServiceUnavailable {
+func TestWarningsAreMetricsAndNeverFailTheHealthCheck(t *testing.T) {
+	status := client.Status{State: client.Ready, Warnings: []string{"a", "b", "c"}, WarningKinds: []string{"refused", "frames_failing", "refused"}}
+	m := Monitor{Status: func() client.Status { return status }}
+	if w := get(m, "/healthz"); w.Code != http.StatusOK || w.Body.String() != "ok\n" {
 		t.Errorf("%d %s", w.Code, w.Body)
+	}
+	if body := get(m, "/metrics").Body.String(); !strings.Contains(body, "\nobud_warning{kind=\"frames_failing\"} 1\nobud_warning{kind=\"refused\"} 1\n") {
+		t.Error(body)
+	}
+	status.State = client.Stuck
+	if w := get(m, "/healthz"); w.Code != http.StatusServiceUnavailable || !strings.Contains(get(m, "/metrics").Body.String(), "\nobud_stuck 1\n") {
+		t.Errorf("stuck: %d %s", w.Code, w.Body)
 	}
 }

@@ -13,6 +13,12 @@ import (
 	"github.com/v2vauth/obud/internal/daemon/timesource"
 )
 
+// A reloadResult says how the file differs from what runs, if it does.
+type reloadResult struct {
+	failure   error
+	unapplied error // names the settings that need a restart
+}
+
 // reload applies all of the file that can change, or after an error none of it.
 func (p *process) reload() {
 	cfg, err := config.Load(p.path)
@@ -22,16 +28,16 @@ func (p *process) reload() {
 	if err != nil {
 		p.log.Error("keeping the last good configuration", "error", err)
 		first, _, _ := strings.Cut(err.Error(), "\n")
-		p.unapplied.Store(new("the last reload failed, so the configuration before it is in use: " + first))
+		p.lastReload.Store(&reloadResult{failure: errors.New(first)})
 		return
 	}
 	if fixed := strings.Join(needRestart(p.started, cfg), ", "); fixed != "" {
 		p.log.Warn("configuration reloaded, but some changes need a restart", "settings", fixed)
-		p.unapplied.Store(new("restart obud to apply the change to: " + fixed))
+		p.lastReload.Store(&reloadResult{unapplied: errors.New(fixed)})
 		return
 	}
 	p.log.Info("configuration reloaded")
-	p.unapplied.Store(nil)
+	p.lastReload.Store(nil)
 }
 
 // apply begins with the bridge, which alone can refuse a valid file.

@@ -9,13 +9,14 @@ import (
 	"net"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/cli/logqueue"
+	"github.com/v2vauth/obud/internal/cli/port"
 	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/internal/daemon/api"
 	"github.com/v2vauth/obud/internal/daemon/config"
@@ -32,11 +33,13 @@ type process struct {
 	log      hclog.Logger
 	logQueue *logqueue.Queue // nil if the log is written directly
 
-	daemon  *daemon.Daemon
-	bridge  *forwarddoor.Bridge
-	sources sources
-	// unapplied says how the file differs from what runs, if it does.
-	unapplied atomic.Pointer[string]
+	daemon      *daemon.Daemon
+	bridge      *forwarddoor.Bridge
+	sources     sources
+	metricsPort *port.Listener // nil unless configured
+
+	lastReload atomic.Pointer[reloadResult]
+	refused    atomic.Pointer[refusal] // the last
 }
 
 // Run runs the daemon that a file configures, until ctx ends. It reads the file
@@ -60,12 +63,14 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 		return err
 	}
 	defer socket.Close()
-	var metricsPort net.Listener
+	var metricsPort *port.Listener
 	if cfg.MetricsListen != "" {
-		if metricsPort, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.MetricsListen); err != nil {
-			return fmt.Errorf("metrics_listen: %w; stop the program that has the port, or choose a free one of this machine's", err)
+		l, err := port.Listen(cfg.MetricsListen)
+		if err != nil {
+			return fmt.Errorf("metrics_listen: %w; stop the program that has the port, or choose a free one", err)
 		}
-		defer metricsPort.Close()
+		defer l.Close()
+		metricsPort = &l
 	}
 	radio, err := cfg.Radio.Open(log.Named("radio"))
 	if err != nil {
@@ -78,7 +83,7 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 		return err
 	}
 	p := &process{
-		path: path, started: cfg, log: log, logQueue: logQueue, daemon: daemon,
+		path: path, started: cfg, log: log, logQueue: logQueue, daemon: daemon, metricsPort: metricsPort,
 		bridge: forwarddoor.New(daemon, log.Named("immediate_forward")), sources: sources{clock: clk, log: log.Named("clock")},
 	}
 	if err := p.bridge.Configure(cfg.ImmediateForward); err != nil {
@@ -89,20 +94,21 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 	defer p.bridge.Close()
 
 	log.Info("running", "version", version.String(), "radio", cfg.Radio.Kind(), "socket", cfg.Socket)
-	if err := p.serve(ctx, socket, metricsPort, reload); err != nil {
+	if err := p.serve(ctx, socket, reload); err != nil {
 		return err
 	}
 	log.Info("stopped")
 	return nil
 }
 
-// serve returns when every part has stopped. metricsPort may be nil.
-func (p *process) serve(ctx context.Context, socket, metricsPort net.Listener, reload <-chan os.Signal) error {
+// serve returns when every part has stopped.
+func (p *process) serve(ctx context.Context, socket net.Listener, reload <-chan os.Signal) error {
 	group, ctx := errgroup.WithContext(ctx)
 	p.sources.use(p.started.Clock)
 	defer func() { p.sources.stop() }() // a reload replaces it
-	systemd := newSupervisor(p.log, p.daemon.Alive, p.status)
-	m := metrics.Monitor{Status: p.status, Stuck: systemd.stuck.Load}
+	systemd := findSystemd(p.log)
+	watcher := &supervisor{log: p.log, alive: p.alive, status: p.status, systemd: systemd}
+	m := metrics.Monitor{Status: watcher.current, TurnedAway: func(why error) { p.refused.Store(&refusal{why, time.Now()}) }}
 
 	group.Go(func() error { return p.daemon.Run(ctx) })
 	// Meanwhile callers wait in the sockets' queues, and are not told "ready" by a
@@ -113,16 +119,16 @@ func (p *process) serve(ctx context.Context, socket, metricsPort net.Listener, r
 		return group.Wait()
 	}
 	group.Go(func() error { return api.Serve(ctx, socket, p.daemon, m, p.log.Named("api")) })
-	if metricsPort != nil {
-		p.log.Info("serving metrics", "address", metricsPort.Addr().String())
-		group.Go(func() error { return m.Serve(ctx, metricsPort, p.log.Named("metrics")) })
+	if p.metricsPort != nil {
+		p.metricsPort.Announce(p.log, "serving metrics")
+		group.Go(func() error { return m.Serve(ctx, p.metricsPort, p.log.Named("metrics")) })
 	}
 
 	// The watchdog has a goroutine of its own, since a reload waits for any
 	// enrolment that is under way.
-	systemd.ready()
+	systemd.ready(watcher.current())
 	group.Go(func() error {
-		systemd.watch(ctx)
+		watcher.watch(ctx)
 		return nil
 	})
 	for {
@@ -130,20 +136,10 @@ func (p *process) serve(ctx context.Context, socket, metricsPort net.Listener, r
 		case <-reload:
 			systemd.reloading()
 			p.reload()
-			systemd.ready()
+			systemd.ready(watcher.current())
 		case <-ctx.Done():
 			systemd.stopping()
 			return group.Wait()
 		}
 	}
-}
-
-// status is the daemon's, with what only the process knows.
-func (p *process) status() client.Status {
-	status := p.daemon.Status()
-	status.ImmediateForward, status.LogLost = p.bridge.Status(), p.logQueue.Lost()
-	if warning := p.unapplied.Load(); warning != nil {
-		status.Warnings = append(status.Warnings, *warning)
-	}
-	return status
 }

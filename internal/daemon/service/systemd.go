@@ -1,10 +1,8 @@
 package service
 
 import (
-	"context"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
@@ -14,26 +12,19 @@ import (
 	"github.com/v2vauth/obud/internal/text"
 )
 
-// checkInterval is the longest wait between two looks at the daemon.
-const checkInterval = 5 * time.Second
-
-// A supervisor watches the daemon, and keeps systemd informed if that started it.
-type supervisor struct {
-	log      hclog.Logger
-	alive    func() error
-	status   func() client.Status
+// systemd is the service manager, if one started this process.
+type systemd struct {
 	notify   func(state string)
-	watchdog time.Duration // systemd's patience; zero if it keeps no watch
-	stuck    atomic.Bool
+	watchdog time.Duration // its patience; zero if it keeps no watch
 }
 
-func newSupervisor(log hclog.Logger, alive func() error, status func() client.Status) *supervisor {
+func findSystemd(log hclog.Logger) systemd {
 	watchdog, err := sd.SdWatchdogEnabled(false)
 	if err != nil {
 		log.Warn("cannot read systemd's watchdog settings", "error", err)
 	}
 	var complain sync.Once
-	return &supervisor{log: log, alive: alive, status: status, watchdog: watchdog, notify: func(state string) {
+	return systemd{watchdog: watchdog, notify: func(state string) {
 		if _, err := sd.SdNotify(false, state); err != nil {
 			complain.Do(func() { log.Warn("cannot notify systemd", "error", err) })
 		}
@@ -42,47 +33,17 @@ func newSupervisor(log hclog.Logger, alive func() error, status func() client.St
 
 // ready does not wait for a time or credentials: applications may start, and the
 // status line says what is lacking.
-func (s *supervisor) ready()     { s.notify(sd.SdNotifyReady + "\n" + statusLine(s.status())) }
-func (s *supervisor) reloading() { s.notify(sd.SdNotifyReloading + "\n" + sd.SdNotifyMonotonicUsec()) }
-func (s *supervisor) stopping()  { s.notify(sd.SdNotifyStopping + "\nSTATUS=stopping") }
+func (s systemd) ready(status client.Status) { s.notify(sd.SdNotifyReady + "\n" + statusLine(status)) }
+func (s systemd) reloading()                 { s.notify(sd.SdNotifyReloading + "\n" + sd.SdNotifyMonotonicUsec()) }
+func (s systemd) stopping()                  { s.notify(sd.SdNotifyStopping + "\nSTATUS=stopping") }
 
-// watch feeds the watchdog while the daemon is alive, until ctx ends.
-func (s *supervisor) watch(ctx context.Context) {
-	interval := checkInterval
-	if s.watchdog > 0 {
-		interval = min(interval, s.watchdog/4)
+// report feeds the watchdog in every state but Stuck, since a restart mends no other.
+func (s systemd) report(status client.Status) {
+	line := statusLine(status)
+	if s.watchdog > 0 && status.State != client.Stuck {
+		line = sd.SdNotifyWatchdog + "\n" + line
 	}
-	// Not a ticker: after a pause of the whole process, two looks in quick
-	// succession would take ordinary work for a stuck path.
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(interval):
-			s.check()
-		}
-	}
-}
-
-func (s *supervisor) check() {
-	err := s.alive()
-	was := s.stuck.Swap(err != nil)
-	if err != nil {
-		why := strings.ReplaceAll(err.Error(), "\n", "; ")
-		if !was {
-			s.log.Error("the daemon is stuck; restart it if systemd does not", "error", why)
-		}
-		s.notify("STATUS=" + why)
-		return
-	}
-	if was {
-		s.log.Info("the daemon is no longer stuck")
-	}
-	state := statusLine(s.status())
-	if s.watchdog > 0 {
-		state = sd.SdNotifyWatchdog + "\n" + state
-	}
-	s.notify(state)
+	s.notify(line)
 }
 
 func statusLine(s client.Status) string {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -18,6 +19,10 @@ import (
 
 // patience is how long the daemon, or one address of the authority, may take.
 const patience = 5 * time.Second
+
+// adviceKinds are the daemon's warnings under which the unit still does its job.
+// Any other fails the check.
+var adviceKinds = []string{"clock", "credentials_low", "foreign_frames", "metrics_listen", "restart_needed", "undelivered"}
 
 // A Result grades a Finding.
 type Result string
@@ -44,6 +49,7 @@ type exam struct {
 	check  string
 
 	status  *client.Status // nil unless the daemon answered
+	stopped bool           // the daemon is known not to be running
 	store   *keystore.Store
 	unit    *keystore.Unit // nil unless it is enrolled, and readable
 	unitErr error
@@ -70,7 +76,7 @@ func Examine(ctx context.Context, path string, report func(Finding)) {
 		name string
 		run  func(context.Context)
 	}{
-		{"daemon", e.daemon}, {"permissions", e.permissions}, {"radio", e.radio},
+		{"daemon", e.daemon}, {"permissions", e.permissions}, {"ports", e.ports}, {"radio", e.radio},
 		{"authority", e.authority}, {"clock", e.clock}, {"credentials", e.credentials},
 	} {
 		switch e.check = step.name; {
@@ -96,6 +102,7 @@ func (e *exam) daemon(ctx context.Context) {
 	status, err := daemon.Status(ctx)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
+		e.stopped = true
 		e.say(Warning, "it is not running; start it with `systemctl start obud` or `obud run`")
 	case errors.Is(err, context.DeadlineExceeded):
 		e.say(Failed, "it gave no answer in %v; restart it", patience)
@@ -108,8 +115,13 @@ func (e *exam) daemon(ctx context.Context) {
 		e.status = &status
 		e.say(OK, "version %s runs, and is ready", status.Version)
 	}
-	for _, warning := range status.Warnings {
-		e.say(Warning, "%s", warning)
+	for i, warning := range status.Warnings {
+		// An older daemon gives no kinds.
+		if i < len(status.WarningKinds) && !slices.Contains(adviceKinds, status.WarningKinds[i]) {
+			e.say(Failed, "%s", warning)
+		} else {
+			e.say(Warning, "%s", warning)
+		}
 	}
 }
 
