@@ -78,9 +78,12 @@ func enterCommand(cmd *cobra.Command, r *client.ClusterRequest, enter func(*clie
 			return errors.New("the invitation code is empty; give one, or leave the flag out for a cluster that any vehicle can join")
 		}
 		m, err := enter(c.daemon, cmd.Context(), *r)
-		for end := time.Now().Add(*wait); err == nil && m.State == client.ClusterWaiting && time.Now().Before(end); {
-			waitUntil(cmd, time.Now().Add(50*time.Millisecond))
-			m, err = membership(cmd.Context(), c.daemon, m.Name)
+		if err != nil {
+			return err
+		}
+		// The daemon may restart meanwhile: it keeps its memberships.
+		for end := time.Now().Add(*wait); (passing(err) || err == nil && m.State == client.ClusterWaiting) && time.Now().Before(end) && retry(c.Context()); {
+			m, err = membership(c.Context(), c.daemon, m.Name)
 		}
 		if err == nil {
 			err = printMembership(c, m)
@@ -92,15 +95,17 @@ func enterCommand(cmd *cobra.Command, r *client.ClusterRequest, enter func(*clie
 	})
 }
 
-func membership(ctx context.Context, daemon *client.Client, name string) (client.Membership, error) {
+// membership keeps the name in what it returns, even after an error.
+func membership(ctx context.Context, daemon *client.Client, name string) (m client.Membership, _ error) {
 	all, err := daemon.Memberships(ctx)
 	if i := slices.IndexFunc(all, func(m client.Membership) bool { return m.Name == name }); i >= 0 {
 		return all[i], nil
 	}
 	if err == nil {
-		err = fmt.Errorf("this unit is no longer in cluster %q", name)
+		err = &client.Error{Code: client.NotFound, Message: fmt.Sprintf("this unit is no longer in cluster %q", name)}
 	}
-	return client.Membership{}, err
+	m.Name = name
+	return m, err
 }
 
 func exitCommand(cmd *cobra.Command, exit func(*client.Client, context.Context, string) (client.Membership, error)) *cobra.Command {

@@ -20,16 +20,18 @@ func listenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "listen",
 		Short: "Print the messages that the daemon verifies",
-		Long:  "Prints each message as it arrives: its time, id, PSID, and its payload as text or else in hexadecimal.",
-		Args:  cli.Args(0, 0),
+		Long: "Prints each message as it arrives: its time, id, PSID, and its payload as text or else in hexadecimal.\n" +
+			"CONTESTED marks one that came among many forgeries. If the daemon stops, this waits for it to come back.",
+		Args: cli.Args(0, 0),
 	}
 	var filter client.Filter
 	flags := cmd.Flags()
 	psids := flags.StringSlice("psid", nil, "only this `PSID`, "+psidHelp+"; may be repeated")
 	flags.BoolVar(&filter.Unverified, "unverified", false, "also unsealed and signed traffic from other systems, marked so")
-	flags.BoolVar(&filter.Frames, "frames", false, "include each whole frame, which `obud report --frame` takes")
+	flags.BoolVar(&filter.Frames, "frames", false, "include each whole frame, which \"obud report --frame\" takes")
 	count := flags.Uint("count", 0, "exit after this many messages")
 	timeout := flags.Duration("timeout", 0, "exit after this long; it is a failure if --count was not reached")
+	noWait := flags.Bool("no-reconnect", false, "fail if the daemon stops")
 	clusterFlag(cmd, &filter.Cluster, "only the messages of the cluster `NAME`")
 
 	return withDaemon(cmd, func(c call, _ []string) error {
@@ -46,36 +48,65 @@ func listenCommand() *cobra.Command {
 			ctx, cancel = context.WithTimeout(ctx, *timeout)
 			defer cancel()
 		}
-		stream, err := c.daemon.Listen(ctx, filter)
-		if err != nil {
+		l := listener{call: c, filter: filter, want: *count}
+		err := l.run(ctx, !*noWait)
+		switch {
+		case err == nil || ctx.Err() == nil:
 			return err
-		}
-		defer stream.Close()
-		fmt.Fprintln(cmd.ErrOrStderr(), "listening")
-
-		for got := uint(0); got < *count || *count == 0; {
-			e, err := stream.Next()
-			switch {
-			case err != nil && ctx.Err() != nil && *count == 0:
-				return nil
-			case err != nil && ctx.Err() != nil:
-				return fmt.Errorf("only %d of %d messages came; `obud status` counts what was dropped, and why", got, *count)
-			case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-				return errors.New("the daemon stopped")
-			case err == nil && c.asJSON:
-				err = cli.PrintJSON(cmd.OutOrStdout(), e)
-			case err == nil:
-				err = printEvent(cmd.OutOrStdout(), cmd.ErrOrStderr(), e)
-			}
-			if err != nil {
-				return err
-			}
-			if e.Type == client.MessageEvent {
-				got++
-			}
+		case *count > 0:
+			return fmt.Errorf("only %d of %d messages came; `obud status` counts what was dropped, and why", l.got, *count)
 		}
 		return nil
 	})
+}
+
+var errDaemonStopped = errors.New("the daemon stopped")
+
+// A listener prints a daemon's events.
+type listener struct {
+	call
+	filter    client.Filter
+	got, want uint // messages; want is 0 for no end
+}
+
+// run returns nil once it has the messages that it wants. A daemon that is not there
+// at the start is an error, since the socket's path may be wrong.
+func (l *listener) run(ctx context.Context, reconnect bool) error {
+	stream, err := l.daemon.Listen(ctx, l.filter)
+	for err == nil {
+		fmt.Fprintln(l.ErrOrStderr(), "listening")
+		if err = l.print(stream); !errors.Is(err, errDaemonStopped) || !reconnect || ctx.Err() != nil {
+			break
+		}
+		fmt.Fprintln(l.ErrOrStderr(), "warning: the daemon stopped; messages are missed until it is back")
+		for passing(err) && retry(ctx) {
+			stream, err = l.daemon.Listen(ctx, l.filter)
+		}
+	}
+	return err
+}
+
+// print closes the stream.
+func (l *listener) print(stream *client.Stream) error {
+	defer stream.Close()
+	for l.got < l.want || l.want == 0 {
+		e, err := stream.Next()
+		switch {
+		case err != nil:
+			return errDaemonStopped
+		case l.asJSON:
+			err = cli.PrintJSON(l.OutOrStdout(), e)
+		default:
+			err = printEvent(l.OutOrStdout(), l.ErrOrStderr(), e)
+		}
+		if err != nil {
+			return err
+		}
+		if e.Type == client.MessageEvent {
+			l.got++
+		}
+	}
+	return nil
 }
 
 // printEvent puts messages on out, and other events on notes.
@@ -85,6 +116,8 @@ func printEvent(out, notes io.Writer, e client.Event) (err error) {
 		_, err = fmt.Fprintln(out, describeMessage(e))
 	case client.PeriodEvent:
 		fmt.Fprintln(notes, "a new period: the daemon's keys have changed")
+	case client.NextPeriodEvent:
+		fmt.Fprintln(notes, "a new period begins at", e.Time.UTC().Format("15:04:05.0"))
 	case client.ClusterEvent:
 		fmt.Fprintln(notes, "cluster", text.Safe(describeMembership(*e.Membership)))
 	case client.LostEvent:
@@ -103,6 +136,9 @@ func describeMessage(e client.Event) string {
 		line += " verified"
 	} else {
 		line += " UNVERIFIED (" + e.Envelope + ")"
+	}
+	if e.Contested {
+		line += " CONTESTED"
 	}
 	if e.Cluster != "" {
 		line += " cluster " + text.Safe(e.Cluster)

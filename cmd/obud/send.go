@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"strings"
 	"time"
@@ -37,6 +38,7 @@ func sendCommand() *cobra.Command {
 	isHex := flags.Bool("hex", false, "the message is written in hexadecimal")
 	byLine := flags.Bool("lines", false, "each line of the input is a message; blank lines are skipped")
 	count := flags.Uint("count", 1, "send each message this many times; 0 means until interrupted, even through outages")
+	keepGoing := flags.Bool("keep-going", false, "skip the messages that cannot be sent during an outage, and fail only at the end")
 	interval := flags.Duration("interval", 0, "time between messages (default 100ms with --count, and otherwise none)")
 	clusterFlag(cmd, &m.Cluster, "encrypt the message for the members of the cluster `NAME`")
 
@@ -55,13 +57,13 @@ func sendCommand() *cobra.Command {
 		}
 		defer in.Close()
 
-		out := sender{call: c, interval: *interval, forever: *count == 0}
+		out := sender{call: c, interval: *interval, keepGoing: *keepGoing || *count == 0}
 		send := func(written []byte) (err error) {
 			m.Payload = written
 			if *isHex {
 				m.Payload, err = parseHex(written)
 			}
-			for n := uint(0); err == nil && (n < *count || out.forever); n++ {
+			for n := uint(0); err == nil && (n < *count || *count == 0); n++ {
 				err = out.send(m)
 			}
 			return err
@@ -73,8 +75,11 @@ func sendCommand() *cobra.Command {
 		} else {
 			err = send(whole)
 		}
-		if out.forever && cmd.Context().Err() != nil {
+		if *count == 0 && cmd.Context().Err() != nil {
 			return nil
+		}
+		if err == nil && out.skipped > 0 {
+			err = fmt.Errorf("messages not sent: %d", out.skipped)
 		}
 		return err
 	})
@@ -83,30 +88,39 @@ func sendCommand() *cobra.Command {
 // A sender paces messages and prints what became of them.
 type sender struct {
 	call
-	interval time.Duration
-	forever  bool
-	due      time.Time
-	warned   bool
+	interval  time.Duration
+	keepGoing bool
+	due       time.Time
+	reached   bool // the daemon has answered before
+	skipped   int
+	outage    int // how many of those since the last that was sent
 }
 
 func (s *sender) send(m client.Outgoing) error {
-	s.due = waitUntil(s.Command, s.due).Add(s.interval)
-	if err := s.Context().Err(); err != nil {
-		return err
-	}
-	sent, err := s.daemon.Send(s.Context(), m)
-	refusal, _ := errors.AsType[*client.Error](err)
-	if passing := refusal != nil && (refusal.Code == client.NotReady || refusal.Code == client.Busy); passing && s.forever {
-		if !s.warned {
+	ctx := s.Context()
+	s.due = waitUntil(ctx, s.due).Add(s.interval)
+	sent, err := s.daemon.Send(ctx, m)
+	// A starting daemon's socket is private for a moment. Otherwise waiting gives nobody permission.
+	denied := errors.Is(err, fs.ErrPermission) && !s.reached
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return ctx.Err()
+	case s.keepGoing && passing(err) && !denied:
+		if s.outage == 0 {
 			fmt.Fprintln(s.ErrOrStderr(), "warning: not sending for now:", err)
 		}
-		s.warned = true
+		s.skipped++
+		s.outage++
+		if s.interval == 0 {
+			time.Sleep(time.Millisecond) // or --count 0 would spin
+		}
 		return nil
-	}
-	s.warned = false
-	if err != nil {
+	case err != nil:
 		return err
+	case s.outage > 0:
+		fmt.Fprintf(s.ErrOrStderr(), "sending again; messages skipped: %d\n", s.outage)
 	}
+	s.reached, s.outage = true, 0
 	return cli.Print(s.OutOrStdout(), s.asJSON, sent, "sent %s: %d bytes in a frame of %d", sent.ID, len(m.Payload), sent.FrameBytes)
 }
 
@@ -122,20 +136,6 @@ func messageInput(cmd *cobra.Command, args []string, file string) (io.ReadCloser
 		return nil, errors.New("there is no message; give MESSAGE or --file, or - to type one")
 	}
 	return io.NopCloser(cmd.InOrStdin()), nil
-}
-
-// waitUntil returns the time that it waited for, so that intervals do not drift,
-// or now if that is already past.
-func waitUntil(cmd *cobra.Command, due time.Time) time.Time {
-	wait := time.Until(due)
-	if wait <= 0 {
-		return time.Now()
-	}
-	select {
-	case <-cmd.Context().Done():
-	case <-time.After(wait):
-	}
-	return due
 }
 
 // parseHex allows the spaces, colons and 0x that other tools print.

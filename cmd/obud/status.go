@@ -29,8 +29,7 @@ func statusCommand() *cobra.Command {
 			return watchStatus(c)
 		}
 		status, err := askStatus(c.Context(), c.daemon)
-		for end := time.Now().Add(*wait); status.State != client.Ready && time.Now().Before(end) && cmd.Context().Err() == nil; {
-			waitUntil(cmd, time.Now().Add(50*time.Millisecond))
+		for end := time.Now().Add(*wait); status.State != client.Ready && time.Now().Before(end) && retry(c.Context()); {
 			status, err = askStatus(c.Context(), c.daemon)
 		}
 		if err == nil {
@@ -55,7 +54,7 @@ func watchStatus(c call) error {
 	out, live := c.OutOrStdout(), cli.IsTerminal(c.OutOrStdout())
 	var last client.Status
 	var lastAt time.Time
-	for now := time.Now(); c.Context().Err() == nil; now = waitUntil(c.Command, now.Add(time.Second)) {
+	for now := time.Now(); c.Context().Err() == nil; now = waitUntil(c.Context(), now.Add(time.Second)) {
 		status, err := askStatus(c.Context(), c.daemon)
 		view := describeStatus(status)
 		if err != nil {
@@ -98,7 +97,7 @@ func describeStatus(s client.Status) string {
 		row("Warning", "%s", warning)
 	}
 	if s.State != client.NotEnrolled {
-		row("Vehicle", "%s, generation %d, %s profile, payloads up to %d bytes", s.Vehicle, s.Generation, s.Profile, s.MaxPayload)
+		row("Vehicle", "%s, generation %d, protocol %d, %s profile, payloads up to %d bytes", s.Vehicle, s.Generation, max(s.Protocol, 1), s.Profile, s.MaxPayload)
 		if a := s.Authority; a.Connected {
 			row("Authority", "connected, at %s", a.Address)
 		} else {
@@ -152,7 +151,11 @@ func describeStatus(s client.Status) string {
 	row("Dropped", "%s", cmp.Or(strings.Join(drops, ", "), "none"))
 	row("Listeners", "%d; slow ones lost %d messages", s.Listeners, s.Lost)
 	if f := s.ImmediateForward; f != nil {
-		row("Datagrams", "%d sent, %d refused, %d malformed, %d forbidden; %d delivered, %d undelivered", f.Sent, f.Refused, f.Malformed, f.Forbidden, f.Delivered, f.Undelivered)
+		row("Datagrams", "%d sent, %d refused, %d malformed, %d forbidden, %d overran the queue; %d delivered, %d undelivered",
+			f.Sent, f.Refused, f.Malformed, f.Forbidden, f.Overruns, f.Delivered, f.Undelivered)
+	}
+	if s.LogLost > 0 {
+		row("Log", "%d lines lost", s.LogLost)
 	}
 	return b.String()
 }
