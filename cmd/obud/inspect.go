@@ -24,22 +24,31 @@ func inspectCommand() *cobra.Command {
 		Long: "Prints a line for each WSM in a pcap or pcapng file, gzipped or not; - is standard input.\n" +
 			"With --config it also verifies each with that unit's keys, as at the time of capture, and names\n" +
 			"each failure. The daemon may keep running.",
-		Example: "  obud inspect air.pcap\n  tcpdump -i wave0 -U -w - | obud inspect - --json --config /etc/obud/obud.hcl",
+		Example: "  obud inspect air.pcap\n  obud inspect air.pcap --summary\n  tcpdump -i wave0 -U -w - | obud inspect - --json --config /etc/obud/obud.hcl",
 		Args:    cli.Args(1, 1),
 	}
 	asJSON := cli.JSONFlag(cmd)
 	named := cmd.Flags().StringP("config", "c", "", "verify with the keys of the unit that this configuration `FILE` describes")
 	_ = cmd.MarkFlagFilename("config", "hcl") // the flag exists
+	bsms := cmd.Flags().Bool("bsm", false, "show the core fields of each J2735 BSM and PSM")
+	newMeter := summaryFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		meter, err := newMeter()
+		if err != nil {
+			return err
+		}
 		out, notes := bufio.NewWriter(cmd.OutOrStdout()), cmd.ErrOrStderr()
 		in := inspect.Inspector{
+			BSMs: *bsms,
 			Show: func(line inspect.Line) error { return cli.PrintJSON(out, line) },
 			Warn: func(warning string) {
 				out.Flush()
 				fmt.Fprintln(notes, "warning:", warning)
 			},
 		}
-		if !*asJSON {
+		if meter != nil {
+			in.Show = meter.Add
+		} else if !*asJSON {
 			in.Show = inspectTable(out)
 		}
 		if *named != "" {
@@ -61,6 +70,9 @@ func inspectCommand() *cobra.Command {
 			name, file = text.Safe(args[0]), opened
 		}
 		sum, err := in.Run(liveInput{cli.Interruptible(cmd.Context(), file), out})
+		if meter != nil && (err == nil || sum.WSMs > 0) {
+			err = cmp.Or(printSummary(out, meter.Report(), sum, *asJSON, in.Unit != nil), err)
+		}
 		if err = cmp.Or(err, out.Flush()); err != nil && cmd.Context().Err() == nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
@@ -96,7 +108,11 @@ func inspectTable(out io.Writer) func(inspect.Line) error {
 		if l.RSSI != nil {
 			rssi = fmt.Sprint(*l.RSSI)
 		}
-		line := fmt.Sprintf(row, l.Frame, when, cmp.Or(l.Source, "-"), rssi, l.PSID, l.Length, l.Envelope, inspect.Verdict(l))
+		note := inspect.Verdict(l)
+		if l.BSM != nil {
+			note = strings.TrimPrefix(note+"; "+l.BSM.String(), "; ")
+		}
+		line := fmt.Sprintf(row, l.Frame, when, cmp.Or(l.Source, "-"), rssi, l.PSID, l.Length, l.Envelope, note)
 		_, err := fmt.Fprintln(out, header+strings.TrimRight(line, " "))
 		header = ""
 		return err

@@ -8,6 +8,9 @@ import (
 	"io"
 	"time"
 
+	"github.com/google/gopacket"
+
+	"github.com/v2vauth/obud/internal/format/bsm"
 	"github.com/v2vauth/obud/internal/format/capture"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/wsmp"
@@ -38,6 +41,10 @@ type Line struct {
 	Reason   pseudonym.Reason `json:"reason,omitempty"`
 	AgeMS    *int64           `json:"age_ms,omitempty"`   // the capture's time less the trailer's
 	OfFleet  *bool            `json:"of_fleet,omitempty"` // whether a stale frame's vno holds, if the unit has its period's keys
+
+	BSM *bsm.Core `json:"bsm,omitempty"` // set only if asked for
+
+	size int // of the WSM, with its header
 }
 
 // A Summary counts what a capture held.
@@ -51,6 +58,7 @@ type Summary struct {
 // An Inspector reads one capture.
 type Inspector struct {
 	Unit *Unit // nil for no verifying
+	BSMs bool  // read the core fields of BSMs and PSMs
 	Show func(Line) error
 	Warn func(string)
 }
@@ -72,14 +80,14 @@ func (in Inspector) Run(file io.Reader) (Summary, error) {
 		if err != nil {
 			return sum, in.finish(r, sum, err)
 		}
-		m, err := wsmp.Decode(f.WSM)
-		if err != nil {
+		var m wsmp.Layer
+		if err := m.DecodeFromBytes(f.WSM, gopacket.NilDecodeFeedback); err != nil {
 			sum.Undecodable++
 			in.undecodable(f, err)
 			continue
 		}
 		sum.WSMs++
-		line := describe(f, m)
+		line := in.describe(f, &m)
 		if verifier != nil {
 			verifier.verify(f, &line)
 			sum.count(line)
@@ -103,33 +111,38 @@ func (s *Summary) count(l Line) {
 
 func (l Line) foreign() bool { return l.OfFleet != nil && !*l.OfFleet }
 
-func describe(f capture.Frame, m wsmp.Message) Line {
+func (in Inspector) describe(f capture.Frame, m *wsmp.Layer) Line {
 	envelope, content, err := wsmp.Unwrap(m.Data)
 	line := Line{
 		Frame: f.Number, Time: f.Time, Source: f.Source.String(), RSSI: optional(f.RSSI, f.HasRSSI),
 		Version: m.Version, PSID: m.PSID, Length: len(m.Data), Envelope: envelope.String(), Content: hex.EncodeToString(content),
 		Channel: optional(m.Channel, m.HasChannel), Rate: optional(m.Rate, m.HasRate), Power: optional(m.Power, m.HasPower),
+		size: len(m.LayerContents()) + len(m.Data),
 	}
 	if err != nil {
 		line.Error = err.Error()
 	}
 	if envelope == wsmp.Unsecured || envelope == wsmp.None {
-		line.Protocol, line.Profile = trailerOf(content)
+		line.Protocol, line.Profile, content = cutTrailer(content)
+	}
+	// Under other parameters, some of a sealed frame's trailer is still there.
+	if found, ok := bsm.Find(content); in.BSMs && ok && (!found.Trailing || line.Protocol != 0) {
+		line.BSM = found.Core()
 	}
 	return line
 }
 
-// trailerOf tries the default parameters, whose trailers are the shortest.
-func trailerOf(data []byte) (protocol int, profile string) {
+// cutTrailer tries the default parameters, whose trailers are the shortest.
+func cutTrailer(data []byte) (protocol int, profile string, payload []byte) {
 	p := pseudonym.DefaultParams()
 	for _, p.Threshold = range []int{0, pseudonym.DefaultThreshold} {
 		for _, p.Profile = range pseudonym.Profiles() {
-			if _, reason := p.Split(data); reason == pseudonym.Accepted {
-				return p.Version(), p.Profile.String()
+			if s, reason := p.Split(data); reason == pseudonym.Accepted {
+				return p.Version(), p.Profile.String(), s.Payload
 			}
 		}
 	}
-	return 0, ""
+	return 0, "", data
 }
 
 func optional[T any](v T, present bool) *T {
