@@ -1,5 +1,5 @@
 // Package testutil gates tests on what the machine has. Without it a test skips
-// and says why; when CI=true it fails instead.
+// and says why; with OBUD_TEST_STRICT=1 it fails instead.
 package testutil
 
 import (
@@ -10,12 +10,16 @@ import (
 	"testing"
 )
 
-// Missing skips the test for want of something, or fails it in CI.
+// Strict reports whether the machine is meant to have all that the tests need, as
+// under .ci/run. CI=true would not do: every hosted CI service sets that.
+func Strict() bool { return os.Getenv("OBUD_TEST_STRICT") == "1" }
+
+// Missing skips the test for want of something, or fails it if Strict.
 func Missing(tb testing.TB, format string, args ...any) {
 	tb.Helper()
 	what := fmt.Sprintf(format, args...)
-	if os.Getenv("CI") == "true" {
-		tb.Fatalf("needs %s, which CI must provide", what)
+	if Strict() {
+		tb.Fatalf("needs %s, and OBUD_TEST_STRICT=1 forbids skipping", what)
 	}
 	tb.Skipf("needs %s", what)
 }

@@ -9,9 +9,9 @@ import (
 	"github.com/v2vauth/obud/internal/testutil"
 )
 
-// Outside CI this does not download the kernel: running the script once does.
+// Outside .ci/run this does not download the kernel: running the script once does.
 func TestInVirtualMachine(t *testing.T) {
-	if os.Getenv("CI") != "true" {
+	if !testutil.Strict() {
 		if testing.Short() {
 			t.Skip("boots a virtual machine")
 		}
