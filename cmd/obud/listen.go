@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/cli"
+	"github.com/v2vauth/obud/internal/format/bsm"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/wsmp"
 )
@@ -29,6 +31,7 @@ func listenCommand() *cobra.Command {
 	psids := flags.StringSlice("psid", nil, "only this `PSID`, "+psidHelp+"; may be repeated")
 	flags.BoolVar(&filter.Unverified, "unverified", false, "also unsealed and signed traffic from other systems, marked so")
 	flags.BoolVar(&filter.Frames, "frames", false, "include each whole frame, which \"obud report --frame\" takes")
+	bsms := flags.Bool("bsm", false, "show the core fields of each J2735 BSM and PSM")
 	count := flags.Uint("count", 0, "exit after this many messages")
 	timeout := flags.Duration("timeout", 0, "exit after this long; it is a failure if --count was not reached")
 	noWait := flags.Bool("no-reconnect", false, "fail if the daemon stops")
@@ -48,7 +51,7 @@ func listenCommand() *cobra.Command {
 			ctx, cancel = context.WithTimeout(ctx, *timeout)
 			defer cancel()
 		}
-		l := listener{call: c, filter: filter, want: *count}
+		l := listener{call: c, filter: filter, want: *count, bsms: *bsms}
 		err := l.run(ctx, !*noWait)
 		switch {
 		case err == nil || ctx.Err() == nil:
@@ -67,6 +70,7 @@ type listener struct {
 	call
 	filter    client.Filter
 	got, want uint // messages; want is 0 for no end
+	bsms      bool
 }
 
 // run returns nil once it has the messages that it wants. A daemon that is not there
@@ -91,13 +95,17 @@ func (l *listener) print(stream *client.Stream) error {
 	defer stream.Close()
 	for l.got < l.want || l.want == 0 {
 		e, err := stream.Next()
+		var core *bsm.Core
+		if l.bsms {
+			core = bsm.Parse(e.Payload)
+		}
 		switch {
 		case err != nil:
 			return errDaemonStopped
 		case l.asJSON:
-			err = cli.PrintJSON(l.OutOrStdout(), e)
+			err = cli.PrintJSON(l.OutOrStdout(), eventWithBSM{e, core})
 		default:
-			err = printEvent(l.OutOrStdout(), l.ErrOrStderr(), e)
+			err = printEvent(l.OutOrStdout(), l.ErrOrStderr(), e, core)
 		}
 		if err != nil {
 			return err
@@ -109,11 +117,26 @@ func (l *listener) print(stream *client.Stream) error {
 	return nil
 }
 
+// eventWithBSM is an event whose JSON has one more field, unless core is nil.
+type eventWithBSM struct {
+	event client.Event
+	core  *bsm.Core
+}
+
+func (e eventWithBSM) MarshalJSON() ([]byte, error) {
+	event, err := e.event.MarshalJSON()
+	if err != nil || e.core == nil {
+		return event, err
+	}
+	core, err := json.Marshal(e.core)
+	return fmt.Appendf(event[:len(event)-1], `,"bsm":%s}`, core), err
+}
+
 // printEvent puts messages on out, and other events on notes.
-func printEvent(out, notes io.Writer, e client.Event) (err error) {
+func printEvent(out, notes io.Writer, e client.Event, core *bsm.Core) (err error) {
 	switch e.Type {
 	case client.MessageEvent:
-		_, err = fmt.Fprintln(out, describeMessage(e))
+		_, err = fmt.Fprintln(out, describeMessage(e, core))
 	case client.PeriodEvent:
 		fmt.Fprintln(notes, "a new period: the daemon's keys have changed")
 	case client.NextPeriodEvent:
@@ -126,7 +149,8 @@ func printEvent(out, notes io.Writer, e client.Event) (err error) {
 	return err
 }
 
-func describeMessage(e client.Event) string {
+// describeMessage shows core, if it is not nil, in place of the payload.
+func describeMessage(e client.Event, core *bsm.Core) string {
 	when := e.Time
 	if when.IsZero() {
 		when = time.Now()
@@ -148,6 +172,9 @@ func describeMessage(e client.Event) string {
 	}
 	if e.Frame != nil {
 		line += fmt.Sprintf(" frame %x", e.Frame)
+	}
+	if core != nil {
+		return line + ": " + core.String()
 	}
 	if text.Printable(string(e.Payload)) {
 		return line + ": " + string(e.Payload)
