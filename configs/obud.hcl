@@ -8,6 +8,10 @@ keystore = "/var/lib/obud"
 # socket    = "/run/obud/obud.sock"
 # log_level = "info"
 
+# With "rotate", obud changes the id in each BSM and PSM when its keys change.
+# Otherwise the application must; see docs/message-ids.md.
+# bsm_ids = "keep"
+
 # This radio reaches only other daemons on this machine. Replace it with your
 # own: /usr/share/doc/obud/configs has an example of each kind.
 radio "udp" {}

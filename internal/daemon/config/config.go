@@ -116,6 +116,11 @@ var attributes = map[string]func(r *reader, e hcl.Expression) error{
 		return err
 	},
 	"auto_report": func(r *reader, e hcl.Expression) error { return decode(e, &r.AutoReport, "true or false") },
+	"bsm_ids": func(r *reader, e hcl.Expression) error {
+		ids, err := choice(e, "keep", "rotate")
+		r.RotateBSMIDs = ids == "rotate"
+		return err
+	},
 	"relay_budget": func(r *reader, e hcl.Expression) error {
 		if err := decode(e, &r.RelayBudget, ""); err != nil || r.RelayBudget != 0 && (r.RelayBudget < minRelayBudget || r.RelayBudget > maxRelayBudget) {
 			return fmt.Errorf("it must be a number of bytes a second from %d to %d, or 0 for no relaying", minRelayBudget, maxRelayBudget)
