@@ -122,7 +122,10 @@ func (s *Store) convertFiles(ctx context.Context, to *fileKey, progress func(don
 		}
 	}
 	for _, b := range batches {
-		if err := errors.Join(ctx.Err(), b.dir.convert(b.names, to)); err != nil {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if err := b.dir.convert(b.names, to); err != nil {
 			return err
 		}
 		done += len(b.names)

@@ -86,7 +86,7 @@ func (f *folder) read(name string) ([]byte, error) {
 	f.changing.Lock()
 	defer f.changing.Unlock()
 	body, err := f.load(name)
-	if err == nil {
+	if err == nil && f.usurped.Load() == nil {
 		f.kept[name] = bytes.Clone(body)
 	}
 	return body, err
