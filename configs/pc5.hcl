@@ -27,6 +27,9 @@ radio "pc5" {
   rotate_command = ["/usr/local/bin/v2x-flows", "new-id"]
   # command_timeout = "10s"
 
+  # For example, where your service rewrites the modem's busy percentage each second:
+  # load_file = "/run/obud/load"
+
   # For example, to keep the newest traffic for `obud inspect`:
   # pcap        = "/var/lib/obud/air.pcap"
   # pcap_max_mb = 64

@@ -18,6 +18,7 @@ import (
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/dsrc"
 	"github.com/v2vauth/obud/radio/internal/air"
+	"github.com/v2vauth/obud/radio/internal/load"
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
 
@@ -69,6 +70,7 @@ func couldBeLLC(link sock.Link) error {
 // cohda reads the interface through two sockets, so that the firmware is heard
 // whether or not anyone is in Receive.
 type cohda struct {
+	load.Meter
 	config          Config
 	framer          air.Framer
 	frames, control *sock.Packet
@@ -98,7 +100,8 @@ func filter(frames bool) []bpf.Instruction {
 	}
 }
 
-// Open starts the radio. An interface that is missing, and firmware that is silent
+// Open starts the radio, which is a radio.LoadMeter.
+// An interface that is missing, and firmware that is silent
 // or unknown, are no error: the radio keeps trying, and its Status says why.
 func Open(config Config) (radio.Radio, error) {
 	if err := config.Validate(); err != nil {
@@ -159,7 +162,15 @@ func (c *cohda) listen() {
 		if err != nil {
 			return
 		}
-		c.update(func(f *firmware) { f.hear(packet[:n], time.Now()) })
+		c.update(func(f *firmware) {
+			f.hear(packet[:n], time.Now())
+			if f.problem != nil {
+				return // it may be on another channel
+			}
+			if ratio, ok := f.api.parseLoad(packet[:n], f.config); ok {
+				c.SetRatio(ratio)
+			}
+		})
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/gopacket"
 	"github.com/google/gopacket/layers"
@@ -171,6 +172,24 @@ func TestReceivesWhatARealCohdaHeard(t *testing.T) {
 			t.Fatalf("got %X, want %X", got, want)
 		}
 	}
+}
+
+func TestLoadIsThatOfItsOwnRadioAndSlot(t *testing.T) {
+	eachVersion(t, func(t *testing.T, v version) {
+		f, c := newFake(t, v), usual()
+		c.API, c.RadioB, c.Slot = v.name, true, 1
+		meter := f.openUp(c).(radio.LoadMeter)
+		if _, _, ok := meter.ChannelTime(); ok {
+			t.Error("a load before any statistics")
+		}
+		f.deliver(v.statistics(0, [2]byte{255, 255}))
+		f.deliver(v.statistics(1, [2]byte{0, 153}))
+		f.deliver(v.statistics(0, [2]byte{255, 255}))
+		testutil.Await(t, "a load of 0.6", func() bool {
+			busy, total, ok := meter.ChannelTime()
+			return ok && total > 20*time.Millisecond && (busy-total*6/10).Abs() < time.Microsecond
+		})
+	})
 }
 
 func TestUnknownAPIIsRefusedByName(t *testing.T) {

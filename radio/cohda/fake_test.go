@@ -29,11 +29,12 @@ type version struct {
 	slotTime, rts, retries int // offsets in a slot
 	queues, queueSize      int
 	filters, interval      int
+	stats                  int // the size of one slot's
 }
 
 var (
-	v3 = version{"3.0", 3, 0, 8, 4, 6, 392, 190, -774, 10, 180, 176, 18, 6, 48, 182}
-	v6 = version{"6.0", 6, 0, 12, 6, 10, 424, 204, -775, 14, 22, 24, 28, 8, 68, 196}
+	v3 = version{"3.0", 3, 0, 8, 4, 6, 392, 190, -774, 10, 180, 176, 18, 6, 48, 182, 158}
+	v6 = version{"6.0", 6, 0, 12, 6, 10, 424, 204, -775, 14, 22, 24, 28, 8, 68, 196, 160}
 )
 
 func eachVersion(t *testing.T, test func(*testing.T, version)) {
@@ -70,6 +71,13 @@ func (v version) txEvent(ref, ret int, status int16) []byte {
 	body := make([]byte, 40)
 	put16(body, 0, int(status))
 	return v.message(4, ref, ret, body)
+}
+
+// statistics gives each slot's busy ratio, out of 255, among counters that are all ones.
+func (v version) statistics(radioID int, ratios [2]byte) []byte {
+	body := bytes.Repeat([]byte{0xFF}, 2*v.stats+8)
+	body[156], body[v.stats+156] = ratios[0], ratios[1]
+	return v.message(7+radioID, 0, 0, body)
 }
 
 func withFCS(frame []byte) []byte {

@@ -28,6 +28,9 @@ func FuzzFirmwareMessage(f *testing.F) {
 			if a == nil {
 				continue
 			}
+			if ratio, _ := a.parseLoad(packet, &config); ratio < 0 || ratio > 1 {
+				t.Fatalf("a load of %v", ratio)
+			}
 			if r, ok := a.parseReception(packet); ok && !bytes.Contains(packet[:len(packet)-fcsLen], append([]byte{0x88, 0xDC}, r.wsm...)) {
 				t.Fatalf("%X is not a WSM in %X", r.wsm, packet)
 			}

@@ -12,13 +12,14 @@ import (
 // packet. Cohda's llc-api.h defines them.
 var le = binary.LittleEndian
 
-// Message types. Radio B's configuration is the type after radio A's.
+// Message types. Radio B's configuration and statistics are the types after radio A's.
 const (
 	typeVersion  = 0
 	typeTransmit = 1
 	typeReceive  = 2
 	typeTxEvent  = 4
 	typeConfigA  = 5
+	typeStatsA   = 7
 	typeError    = 17 // API 6.0
 )
 
@@ -46,12 +47,13 @@ type api struct {
 	major        uint16
 	headerLen    int
 	referenceAt  int   // the header field that a transmit event repeats
+	statsLen     int   // of one slot's statistics
 	unconfigured int16 // the status of a frame sent before any channel was set
 }
 
 var (
-	api3 = &api{major: 3, headerLen: 8, referenceAt: 4, unconfigured: -774}
-	api6 = &api{major: 6, headerLen: 12, referenceAt: 6, unconfigured: -775}
+	api3 = &api{major: 3, headerLen: 8, referenceAt: 4, statsLen: 158, unconfigured: -774}
+	api6 = &api{major: 6, headerLen: 12, referenceAt: 6, statsLen: 160, unconfigured: -775}
 
 	apis = map[string]*api{"3.0": api3, "6.0": api6}
 )
@@ -154,6 +156,17 @@ func (a *api) parseReception(packet []byte) (reception, bool) {
 	}
 	r.wsm, ok = dot11.WSM(frame[:size-fcsLen], false)
 	return r, ok
+}
+
+// parseLoad returns the share of the last channel interval that was busy, if packet
+// is the statistics of c's radio. The firmware sends those unasked.
+func (a *api) parseLoad(packet []byte, c *Config) (float64, bool) {
+	const ratioAt, tsfLen = 156, 8
+	m, ok := a.parse(packet)
+	if !ok || m.kind != typeStatsA+uint16(c.radioID()) || m.result != 0 || len(m.body) != 2*a.statsLen+tsfLen {
+		return 0, false
+	}
+	return float64(m.body[c.Slot*a.statsLen+ratioAt]) / 255, true
 }
 
 // txStatus returns the fate of a frame from its transmit event: 0 if it was sent.

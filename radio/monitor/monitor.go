@@ -19,7 +19,8 @@ import (
 // Check says what would keep the radio from working now, and opens nothing.
 func Check(c dsrc.Config) error { return air.Check(nl80211.Monitor, c) }
 
-// Open starts the radio. An interface that is missing or unfit is no error: the
+// Open starts the radio, which is a radio.LoadMeter.
+// An interface that is missing or unfit is no error: the
 // radio waits for it, and its Status says why.
 func Open(c dsrc.Config) (radio.Radio, error) {
 	if err := c.Validate(); err != nil {
@@ -29,7 +30,7 @@ func Open(c dsrc.Config) (radio.Radio, error) {
 	return sock.OpenFramed(sock.PacketConfig{
 		Interface: c.Interface, Protocol: unix.ETH_P_ALL, Log: c.Log, Setup: card.Prepare,
 	}, sock.Framing{
-		Kind: "monitor", Unframe: receive, Warnings: card.Warnings, Advise: air.Advise,
+		Kind: "monitor", Unframe: receive, Warnings: card.Warnings, Advise: air.Advise, Survey: new(nl80211.Surveyor).Read,
 		MaxWSM: func(mtu int) int { return card.MaxWSM(mtu, dot11.InjectionLen) },
 		Header: func(_ int, priority uint8) []byte {
 			headers := make([]byte, 0, dot11.InjectionLen+dot11.HeaderLen+len(dot11.SNAP))

@@ -51,7 +51,8 @@ type ocb struct {
 // Check says what would keep the radio from working now, and opens nothing.
 func Check(c dsrc.Config) error { return air.Check(nl80211.OCB, c) }
 
-// Open starts the radio. An interface that is missing or unfit is no error: the
+// Open starts the radio, which is a radio.LoadMeter.
+// An interface that is missing or unfit is no error: the
 // radio waits for it, and its Status says why. c.RandomSource is refused, and
 // with c.Preset the rate is the interface's own.
 func Open(c dsrc.Config) (radio.Radio, error) {
@@ -64,7 +65,7 @@ func Open(c dsrc.Config) (radio.Radio, error) {
 	o := &ocb{config: c, card: air.NewCard(nl80211.OCB, c)}
 	return sock.OpenFramed(
 		sock.PacketConfig{Interface: c.Interface, Protocol: unix.ETH_P_ALL, Filter: onlyWSMP, Log: c.Log, Setup: o.setUp},
-		sock.Framing{Kind: "ocb", MaxWSM: o.maxWSM, Header: o.header, Unframe: receive, Warnings: o.warnings, Advise: o.advise})
+		sock.Framing{Kind: "ocb", MaxWSM: o.maxWSM, Header: o.header, Unframe: receive, Warnings: o.warnings, Advise: o.advise, Survey: new(nl80211.Surveyor).Read})
 }
 
 func (o *ocb) setUp(link sock.Link) error {

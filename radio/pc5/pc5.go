@@ -20,6 +20,7 @@ import (
 
 	"github.com/v2vauth/obud/internal/format/modem"
 	"github.com/v2vauth/obud/radio"
+	"github.com/v2vauth/obud/radio/internal/load"
 	"github.com/v2vauth/obud/radio/internal/sock"
 )
 
@@ -42,6 +43,10 @@ type Config struct {
 	// exit within CommandTimeout.
 	StartCommand, RotateCommand []string
 	CommandTimeout              time.Duration
+
+	// LoadFile, if not empty, is where a program keeps writing the percentage of time
+	// that the channel is busy, as text. A value stands for two seconds.
+	LoadFile string
 
 	Log hclog.Logger // told of the link and of failed commands; may be nil
 }
@@ -86,6 +91,7 @@ func carriesIP(link sock.Link) error {
 }
 
 type pc5 struct {
+	loadFile
 	config  Config
 	in, out *sock.UDP // the same if the ports are
 	watcher *sock.Watcher
@@ -100,7 +106,8 @@ type pc5 struct {
 	running sync.WaitGroup
 }
 
-// Open starts the radio, which is a radio.Rotator. A missing interface and a
+// Open starts the radio, which is a radio.Rotator and a radio.LoadMeter.
+// A missing interface and a
 // failing command are no error: the radio keeps trying, and its Status says why.
 func Open(c Config) (radio.Radio, error) {
 	if err := c.Validate(); err != nil {
@@ -109,7 +116,7 @@ func Open(c Config) (radio.Radio, error) {
 	c.Log = cmp.Or(c.Log, hclog.NewNullLogger())
 	c.Destination = cmp.Or(c.Destination, netip.AddrPortFrom(netip.IPv6LinkLocalAllNodes(), c.SourcePort))
 	ctx, cancel := context.WithCancel(context.Background())
-	p := &pc5{config: c, cancel: cancel}
+	p := &pc5{loadFile: loadFile{path: c.LoadFile}, config: c, cancel: cancel}
 	p.control = newControl(&p.config)
 	var err error
 	p.in, err = listen(c.ReceivePort)
@@ -128,6 +135,9 @@ func Open(c Config) (radio.Radio, error) {
 		return nil, err
 	}
 	p.running.Go(func() { p.control.loop(ctx) })
+	if c.LoadFile != "" {
+		p.running.Go(func() { load.Poll(ctx.Done(), func() bool { p.read(); return true }) })
+	}
 	return p, nil
 }
 
@@ -239,6 +249,7 @@ func (p *pc5) Status() radio.Status {
 		s.Up, s.Problem = false, fmt.Sprintf("interface %s has no IPv6 address or route for %v; check that the modem is in V2X mode", p.config.Interface, p.config.Destination.Addr())
 	}
 	p.control.describe(&s)
+	s.Warnings = append(s.Warnings, p.warnings()...)
 	return s
 }
 

@@ -103,6 +103,31 @@ func TestFrameThatTheKernelDropsIsAnError(t *testing.T) {
 	testutil.WantText(t, r.Send(radiotest.WSM(t, nil), 0), "queue is full")
 }
 
+func TestLoadComesFromAFileThatKeepsChanging(t *testing.T) {
+	t.Parallel()
+	c := usual()
+	c.LoadFile = filepath.Join(t.TempDir(), "load")
+	write := func(value string) { testutil.OK(t, os.WriteFile(c.LoadFile, []byte(value), 0o600)) }
+	write("99\n") // on the last trip
+	r := newModem(t).openUp(c)
+	if !radiotest.Warns(r, "has had no new percentage") {
+		t.Errorf("status %+v", r.Status())
+	}
+	meter := r.(radio.LoadMeter)
+	testutil.Await(t, "a load of 0.42", func() bool {
+		write(" 42\r\n")
+		busy, total, ok := meter.ChannelTime()
+		return ok && total > 20*time.Millisecond && (busy-total*42/100).Abs() < time.Microsecond && !radiotest.Warns(r, "load_file")
+	})
+	unusable := []string{"-1", "101", "NaN", "busy", ""}
+	testutil.Await(t, "it is stale", func() bool {
+		unusable = append(unusable[1:], unusable[0])
+		write(unusable[0])
+		_, _, ok := meter.ChannelTime()
+		return !ok && radiotest.Warns(r, "has had no new percentage")
+	})
+}
+
 func TestStatusSaysWhenThereAreNoCommands(t *testing.T) {
 	r := newModem(t).openUp(usual())
 	r.(radio.Rotator).Rotate()

@@ -150,6 +150,9 @@ func TestGuestWhatGoesOnTheAir(t *testing.T) {
 					t.Errorf("priority %d went out as %+v, with warnings %q", priority, h.QOS, r.Status().Warnings)
 				}
 			}
+			if busy, total, ok := r.(radio.LoadMeter).ChannelTime(); ok {
+				t.Errorf("the simulator measures no load, but got %v of %v", busy, total)
+			}
 			if s := r.Status(); s.Confirms || radiotest.Warns(r, "sequence numbers") != (m.name == "ocb") || radiotest.Warns(r, "IP address") {
 				t.Errorf("status %+v", s)
 			}

@@ -48,10 +48,10 @@ func TestHardwareSettings(t *testing.T) {
 		{"cohda", leastDSRC + `; api = 6.0; radio = "B"; slot = 1; antenna = 2`,
 			cohda.Config{Config: usual, API: "6.0", RadioB: true, Slot: 1, Antenna: 2}},
 		{"pc5", leastPC5, pc5.Config{Interface: "w", SourcePort: 2550, ReceivePort: 9000, CommandTimeout: 10 * time.Second}},
-		{"pc5", leastPC5 + `; source_port = 1; receive_port = 2; destination = "[ff02::2]:3"; start_command = ["/a b/c", "d e"]; rotate_command = ["f"]; command_timeout = "1m"`,
+		{"pc5", leastPC5 + `; source_port = 1; receive_port = 2; destination = "[ff02::2]:3"; start_command = ["/a b/c", "d e"]; rotate_command = ["f"]; command_timeout = "1m"; load_file = "/run/load"`,
 			pc5.Config{
 				Interface: "w", SourcePort: 1, ReceivePort: 2, Destination: at("[ff02::2]:3"),
-				StartCommand: []string{"/a b/c", "d e"}, RotateCommand: []string{"f"}, CommandTimeout: time.Minute,
+				StartCommand: []string{"/a b/c", "d e"}, RotateCommand: []string{"f"}, CommandTimeout: time.Minute, LoadFile: "/run/load",
 			}},
 		{"forward", leastForward + `; receive = "wsmp"`, forward.Config{
 			Address: at("127.0.0.1:1516"), Send: forward.Payload, Channel: "183", MaxWSM: 1400, Listen: []forward.Port{{Addr: at("127.0.0.1:5398")}},
@@ -70,6 +70,20 @@ func TestHardwareSettings(t *testing.T) {
 	} {
 		if got := validSpec(t, "obud.hcl", hardwareBlock(c.kind, c.body)).settings.(interface{ plain() any }).plain(); !reflect.DeepEqual(got, c.want) {
 			t.Errorf("%s %s:\ngot  %+v\nwant %+v", c.kind, c.body, got, c.want)
+		}
+	}
+}
+
+func TestDataRate(t *testing.T) {
+	for block, mbps := range map[string]float64{
+		hardwareBlock("monitor", leastDSRC+"; rate_mbps = 4.5"): 4.5,
+		hardwareBlock("cohda", leastDSRC+"; rate_mbps = 27"):    27,
+		hardwareBlock("ocb", leastDSRC):                         6,
+		hardwareBlock("ocb", `interface = "w"; setup = false`):  3,
+		hardwareBlock("udp", ""):                                6,
+	} {
+		if got := validSpec(t, "obud.hcl", block).DataRate(); float64(got)/2 != mbps {
+			t.Errorf("%s: %d units of 500 kb/s, want %g Mb/s", block, got, mbps)
 		}
 	}
 }

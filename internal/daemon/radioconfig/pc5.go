@@ -18,6 +18,7 @@ func decodePC5(b *block) pc5.Config {
 		ReceivePort:    uint16(b.number("receive_port", 9000, 1, 65535)),
 		StartCommand:   command(b, "start_command"),
 		RotateCommand:  command(b, "rotate_command"),
+		LoadFile:       b.path("load_file"),
 		CommandTimeout: parsed(b, "command_timeout", 10*time.Second, parseCommandTimeout),
 	}
 	setValid(b, "interface", &c, func(c *pc5.Config) { c.Interface = b.text("interface", "") })

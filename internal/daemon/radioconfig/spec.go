@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/hcl/v2"
 
+	"github.com/v2vauth/obud/internal/format/airtime"
 	"github.com/v2vauth/obud/internal/format/capture"
 	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/cohda"
@@ -108,6 +109,21 @@ func Decode(b *hcl.Block) (Spec, hcl.Diagnostics) {
 
 // Kind returns the block's label, or "" for the zero Spec.
 func (s Spec) Kind() string { return s.kind }
+
+// DataRate returns the 802.11p rate at which frames are sent, or airtime.DefaultRate
+// for a radio that has no such setting.
+func (s Spec) DataRate() airtime.Rate {
+	switch c := s.settings.(type) {
+	case configured[cohda.Config]:
+		return airtime.Rate(c.config.RateKbps / 500)
+	case configured[dsrc.Config]:
+		if s.kind == "ocb" && c.config.Preset {
+			return 3000 / 500 // the kernel's default for broadcasts, and the slowest
+		}
+		return airtime.Rate(c.config.RateKbps / 500)
+	}
+	return airtime.DefaultRate
+}
 
 // Equal reports whether two blocks describe the same radio, however they are laid out.
 func (s Spec) Equal(other Spec) bool { return reflect.DeepEqual(s, other) }

@@ -183,3 +183,11 @@ func (r *recorder) OtherPSIDs() []wsmp.PSID {
 	}
 	return nil
 }
+
+// ChannelTime measures nothing unless the radio is a radio.LoadMeter.
+func (r *recorder) ChannelTime() (busy, total time.Duration, ok bool) {
+	if inner, ok := r.Radio.(radio.LoadMeter); ok {
+		return inner.ChannelTime()
+	}
+	return 0, 0, false
+}

@@ -48,6 +48,7 @@ func FuzzAttributes(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, b []byte) {
 		parseWireless(b)
+		parseSurvey([]attributes{b})
 		if c := parseCard([]attributes{b}, 5900); !c.listed && (c.disabled || c.passive) {
 			t.Fatalf("flags of a channel that is not there: %+v", c)
 		}

@@ -1,6 +1,12 @@
 package sock
 
-import "github.com/v2vauth/obud/radio"
+import (
+	"sync"
+	"time"
+
+	"github.com/v2vauth/obud/radio"
+	"github.com/v2vauth/obud/radio/internal/load"
+)
 
 // A Framing is all that differs between radios that send each WSM as one frame on
 // a packet socket. Its functions are called concurrently.
@@ -11,12 +17,20 @@ type Framing struct {
 	Unframe  func(buf, frame []byte) (radio.Reception, bool) // copies the WSM, if any, to buf
 	Warnings func() []string
 	Advise   func(reason string) string // see TooLarge
+
+	// Survey, if not nil, is polled for the result of radio.LoadMeter's method. It may block.
+	Survey func(index int) (busy, total time.Duration, ok bool)
 }
 
 type framed struct {
 	*Packet
+	load.Meter
 	framing Framing
 	frame   [4096]byte // belongs to Receive; radiotap headers vary in size
+
+	stop     chan struct{}
+	stopOnce sync.Once
+	polling  sync.WaitGroup
 }
 
 // OpenFramed starts such a radio. See OpenPacket.
@@ -25,7 +39,23 @@ func OpenFramed(config PacketConfig, framing Framing) (radio.Radio, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &framed{Packet: p, framing: framing}, nil
+	f := &framed{Packet: p, framing: framing, stop: make(chan struct{})}
+	if framing.Survey != nil {
+		f.polling.Go(func() { load.Poll(f.stop, f.survey) })
+	}
+	return f, nil
+}
+
+func (f *framed) survey() bool {
+	link, problem := f.Link()
+	if problem != nil {
+		return false
+	}
+	busy, total, ok := f.framing.Survey(link.Index)
+	if ok {
+		f.SetTotals(busy, total)
+	}
+	return ok
 }
 
 func (f *framed) Send(wsm []byte, priority uint8) error {
@@ -54,3 +84,10 @@ func (f *framed) Status() radio.Status {
 }
 
 func (f *framed) Advise(reason string) string { return f.framing.Advise(reason) }
+
+func (f *framed) Close() error {
+	f.stopOnce.Do(func() { close(f.stop) })
+	err := f.Packet.Close()
+	f.polling.Wait()
+	return err
+}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/radiotest"
+	"github.com/v2vauth/obud/radio"
 )
 
 var header = []byte("\xFF\xFF\xFF\xFF\xFF\xFF\x02\x00\x00\x00\x00\x01\x88\xDC")
@@ -167,4 +168,21 @@ func TestWatchingAHundredTimesLeaksNoGoroutine(t *testing.T) {
 			t.Fatal("a closed watcher says that the link is usable")
 		}
 	}
+}
+
+func TestFramedRadioPollsItsSurveyWhileTheLinkIsUp(t *testing.T) {
+	ns := radiotest.NewNamespace(t)
+	var polls atomic.Int64
+	var r radio.Radio
+	ns.Do(func() {
+		r = testutil.Must(OpenFramed(PacketConfig{Interface: "lo"}, Framing{Survey: func(index int) (busy, total time.Duration, ok bool) {
+			n := time.Duration(polls.Add(1))
+			return n, 4 * n, index == 1
+		}}))
+	})
+	defer r.Close()
+	testutil.Await(t, "a second reading", func() bool {
+		busy, total, ok := r.(radio.LoadMeter).ChannelTime()
+		return ok && busy >= 2 && total == 4*busy
+	})
 }
