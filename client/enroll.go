@@ -18,6 +18,8 @@ type Enrolment struct {
 	Generation uint32    `json:"generation"`
 	Profile    string    `json:"profile"`
 	Until      time.Time `json:"credentials_until,omitzero"`
+	// Downloading says that the unit works, and the daemon is fetching the rest of its window.
+	Downloading bool `json:"downloading,omitzero"`
 	// Warning says what could not be fetched yet. The daemon keeps trying.
 	Warning string `json:"warning,omitempty"`
 }

@@ -16,8 +16,9 @@ const (
 	KeystoreLocked State = "keystore_locked" // it is encrypted, and the daemon waits for its key
 	NotEnrolled    State = "not_enrolled"
 	Revoked        State = "revoked" // it still sends, but others drop its frames
+	Refused        State = "refused" // the authority does not know it; it sends until its credentials run out
 	Unsynchronised State = "unsynchronised"
-	Unprovisioned  State = "unprovisioned" // no credential for this period
+	Unprovisioned  State = "unprovisioned" // no credential for this period, or the blacklist is still arriving
 	RadioDown      State = "radio_down"
 	Ready          State = "ready"
 )
@@ -81,6 +82,9 @@ type KeystoreStatus struct {
 type CredentialsStatus struct {
 	Periods int       `json:"periods"`
 	Until   time.Time `json:"until,omitzero"` // the end of the unbroken run from now
+	// Wanted is how many periods a full window has, or zero until the authority has given the time.
+	Wanted      int  `json:"wanted,omitzero"`
+	Downloading bool `json:"downloading,omitzero"` // more are arriving now
 }
 
 // AuthorityStatus describes the last exchange with the authority.

@@ -22,7 +22,9 @@ func enrollCommand() *cobra.Command {
 		Aliases: []string{"enrol"},
 		Short:   "Join an authority's fleet with a one-time enrolment token",
 		Long: "Redeems an enrolment token from `aad vehicle add` or `aad vehicle rejoin`, and fetches the time, the blacklist\n" +
-			"and a whole window of credentials. The daemon may be running. If it is cut off, repeat the same command.\n" +
+			"and credentials. If the daemon is running, it returns soon after the unit works, and the daemon fetches the\n" +
+			"rest of the window. Otherwise it fetches the whole window; interrupt it to leave the rest to the daemon.\n" +
+			"If it fails, it is safe to repeat the same command.\n" +
 			"With - as TOKEN it reads standard input, so that other users cannot see the enrolment token.",
 		Args: cli.Args(1, 1),
 	}
@@ -46,7 +48,16 @@ func enrollCommand() *cobra.Command {
 			request.Token = string(raw)
 		}
 		progress := cli.NewProgress(cmd.ErrOrStderr())
-		e, err := service.Enroll(cmd.Context(), cfg, request, func(done, total int) { progress.Show("%d of %d periods' credentials", done, total) })
+		e, err := service.Enroll(cmd.Context(), cfg, request, func(done, total int) {
+			switch {
+			case total == 0:
+				progress.Show("waiting for the authority")
+			case done < 2: // the first may be of a period that is ending
+				progress.Show("%d of %d periods' credentials", done, total)
+			default:
+				progress.Show("%d of %d periods' credentials; Ctrl-C leaves the rest to the daemon", done, total)
+			}
+		})
 		progress.End()
 		switch {
 		case err != nil:
@@ -57,6 +68,9 @@ func enrollCommand() *cobra.Command {
 		fmt.Fprintf(cmd.OutOrStdout(), "Enrolled as %s, in the %s profile.\n", text.Safe(e.Vehicle), e.Profile)
 		if !e.Until.IsZero() {
 			fmt.Fprintf(cmd.OutOrStdout(), "Its credentials last until %s; the daemon renews them.\n", e.Until.Format(time.RFC3339))
+		}
+		if e.Downloading {
+			fmt.Fprintln(cmd.OutOrStdout(), "The daemon is downloading more; `obud status` shows how far it is.")
 		}
 		if e.Warning != "" {
 			fmt.Fprintf(cmd.ErrOrStderr(), "warning: %s; the daemon will keep trying\n", text.Safe(e.Warning))

@@ -103,11 +103,7 @@ func describeStatus(s client.Status) string {
 		} else {
 			row("Authority", "not connected: %s", cmp.Or(a.Error, "trying "+a.Address))
 		}
-		if c := s.Credentials; c.Until.IsZero() {
-			row("Credentials", "none for now, and %d periods in all", c.Periods)
-		} else {
-			row("Credentials", "%d periods, until %s", c.Periods, c.Until.Format(time.RFC3339))
-		}
+		row("Credentials", "%s", describeCredentials(s.Credentials))
 		row("Blacklist", "%d entries; over the air %d relayed, %d learned, %d rejected", s.Blacklist.Entries, s.Blacklist.Relayed, s.Blacklist.Learned, s.Blacklist.Rejected)
 		row("Reports", "%d waiting, %d sent, %d dropped", s.Reports.Queued, s.Reports.Sent, s.Reports.Dropped)
 	}
@@ -158,4 +154,15 @@ func describeStatus(s client.Status) string {
 		row("Log", "%d lines lost", s.LogLost)
 	}
 	return b.String()
+}
+
+func describeCredentials(c client.CredentialsStatus) string {
+	held := fmt.Sprintf("%d periods, until %s", c.Periods, c.Until.Format(time.RFC3339))
+	if c.Until.IsZero() {
+		held = fmt.Sprintf("none for now, and %d periods in all", c.Periods)
+	}
+	if c.Downloading {
+		held += fmt.Sprintf("; downloading, %d%% of %d", min(100*c.Periods/max(c.Wanted, 1), 99), c.Wanted)
+	}
+	return held
 }

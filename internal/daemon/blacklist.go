@@ -1,25 +1,19 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"slices"
 	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-const (
-	// pollWait is short enough that a NAT keeps the connection, and that one which
-	// has silently died is noticed soon.
-	pollWait = 50 * time.Second
-	// maxSpareRecords is how many more files than it needs the blacklist may have
-	// before it is written anew.
-	maxSpareRecords = 64
-)
+// maxSpareRecords is how many more files than it needs the blacklist may have
+// before it is written anew.
+const maxSpareRecords = 64
 
 // A blacklist follows the authority's, and keeps it on disk as a series of deltas,
 // each in the uplink's encoding with the cursor that holds once it is read.
@@ -32,6 +26,8 @@ type blacklist struct {
 	revoked  *revocation
 	warnings *warnings
 	wake     bell
+	fetched  outcome
+	awaited  atomic.Bool // see arriving
 
 	mu      sync.Mutex // orders changes, and guards the rest
 	cursor  uplink.Cursor
@@ -40,6 +36,8 @@ type blacklist struct {
 }
 
 func (b *blacklist) load() (err error) {
+	b.fetched.changed = newBell()
+	b.awaited.Store(true)
 	if b.records, err = b.disk.List(); err != nil {
 		return err
 	}
@@ -54,7 +52,7 @@ func (b *blacklist) load() (err error) {
 		}
 		entries, parseErr := b.parseEntries(delta.Entries)
 		if err = errors.Join(err, parseErr); err != nil {
-			b.warnings.set("blacklist damage", "part of the blacklist is unreadable, and will be fetched again; until then some revoked vehicles may pass", err)
+			b.warnings.set("blacklist_damaged", "part of the blacklist is unreadable, and will be fetched again; until then some revoked vehicles may pass", err)
 		}
 		_, fitted := b.enforce(entries)
 		b.rewrite = b.rewrite || err != nil || !fitted
@@ -85,7 +83,7 @@ func (b *blacklist) enforce(entries []*pseudonym.Entry) (added []*pseudonym.Entr
 		b.keys.reindex()
 	}
 	if len(entries) > 0 {
-		b.warnings.set("blacklist full", "some revoked vehicles are not blocked", full)
+		b.warnings.set("blacklist_full", "some revoked vehicles are not blocked", full)
 	}
 	return added, full == nil
 }
@@ -152,7 +150,7 @@ func (b *blacklist) store(delta []*pseudonym.Entry) {
 		b.records = old
 	}
 	b.rewrite = err != nil
-	b.warnings.set("blacklist", "cannot store the blacklist, so a restart would lose its newest entries", err)
+	b.warnings.set("blacklist_store", "cannot store the blacklist, so a restart would lose its newest entries", err)
 }
 
 func (b *blacklist) appendPage(follows int64, page uplink.Blacklist) (int64, error) {
@@ -165,47 +163,4 @@ func (b *blacklist) appendPage(follows int64, page uplink.Blacklist) (int64, err
 		b.records = append(b.records, n)
 	}
 	return n, err
-}
-
-// run holds a long poll open, so that a revocation arrives at once.
-func (b *blacklist) run(ctx context.Context) {
-	var retry backoff
-	for pause := time.Duration(0); sleep(ctx, pause, b.wake); {
-		// After a failure ask without waiting, to learn at once that the uplink is back.
-		wait := pollWait
-		if pause > 0 {
-			wait = 0
-		}
-		if _, err := b.fetch(ctx, wait); err != nil {
-			pause = retry.after(err)
-		} else {
-			pause = 0
-			retry.reset()
-		}
-	}
-}
-
-// fetch takes one delta from the authority, and says if more wait.
-func (b *blacklist) fetch(ctx context.Context, wait time.Duration) (more bool, _ error) {
-	b.mu.Lock()
-	cursor := b.cursor
-	b.mu.Unlock()
-	delta, err := b.uplink.client().Blacklist(ctx, cursor, wait)
-	if err := b.uplink.exchanged(ctx, err); err != nil {
-		return false, err
-	}
-	// The connection is the authority's, so the signatures need no check.
-	entries, err := b.parseEntries(delta.Entries)
-	b.warnings.set("entry", "the authority sent a blacklist entry that this obud cannot read", err)
-	if err != nil {
-		b.learn(entries, nil)
-		return false, err
-	}
-	if _, fitted := b.learn(entries, &delta.Next); !fitted {
-		return false, errors.New("the blacklist is full")
-	}
-	if !delta.More {
-		b.warnings.set("blacklist damage", "", nil)
-	}
-	return delta.More, nil
 }

@@ -184,7 +184,7 @@ func (c *clusters) vacateSeats(ctx context.Context, addresses []string) {
 	if len(c.abandoned) == 0 || c.uplink.revoked.known() {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, leavePatience)
+	ctx, cancel := context.WithTimeout(ctx, enrolPatience)
 	defer cancel()
 	err := c.uplink.connect(addresses)
 	defer c.uplink.client().Close()

@@ -41,6 +41,8 @@ type Settings struct {
 	RelayBudget int
 	// AutoReport makes the daemon report replays and insiders' forgeries.
 	AutoReport bool
+	// MaxWindow limits how far ahead credentials are fetched. Zero is the fleet's whole window.
+	MaxWindow time.Duration
 	// RotateBSMIDs makes the daemon change the id and count in BSMs and PSMs with its keys.
 	RotateBSMIDs bool
 	// ReportInterval, if not zero, replaces the minute over which forgeries are
@@ -166,7 +168,10 @@ func (d *Daemon) Apply(settings Settings) error {
 			return err
 		}
 	}
-	d.settings.Store(&settings)
+	old := d.settings.Swap(&settings)
+	if s != nil && old.MaxWindow != settings.MaxWindow {
+		s.renewal.wake.ring()
+	}
 	if s != nil {
 		s.relay.wake.ring()
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"syscall"
 	"time"
 
 	"github.com/v2vauth/obud/client"
@@ -17,6 +16,7 @@ import (
 
 // Enroll redeems an enrolment token, then fetches the time, the credentials and the
 // blacklist. It works whether or not the daemon runs, and repeating it is safe.
+// A running daemon returns soon after the unit works, and goes on downloading.
 // progress, which may be nil, is told how many periods are stored.
 func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress func(done, total int)) (client.Enrolment, error) {
 	token, err := uplink.ParseToken(r.Token)
@@ -45,20 +45,21 @@ func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress fu
 	if old != nil {
 		defer old.clusters.vacateSeats(ctx, d.settings.Load().Authority) // last, so that it delays nothing of the new session's
 	}
-	if s != nil {
-		defer d.resume(s)
-	}
 	if err != nil {
+		if s != nil && d.running != nil {
+			s.start(d.running)
+		}
 		return client.Enrolment{}, refuse(client.Failed, "cannot store the enrolment: %v; fix that, then repeat with the same enrolment token", err)
 	}
 	d.log.Info("enrolled", "vehicle", text.Safe(e.Name), "generation", e.Generation)
 	result := client.Enrolment{Vehicle: e.Name, Generation: e.Generation, Profile: s.params.Profile.String()}
-	if err := s.provision(ctx, progress); err != nil {
+	if err := d.provision(ctx, s, progress); err != nil {
 		result.Warning = "provisioning is unfinished: " + err.Error()
 	} else if warnings := s.warnings.list(); len(warnings) > 0 {
 		result.Warning = warnings[0]
 	}
-	result.Until = s.renewal.status().Until
+	credentials := s.renewal.status()
+	result.Until, result.Downloading = credentials.Until, credentials.Downloading && d.running != nil
 	return result, nil
 }
 
@@ -77,19 +78,16 @@ func (d *Daemon) redeem(ctx context.Context, token uplink.Token, e *keystore.Enr
 	if len(addresses) == 0 {
 		addresses = token.Addresses
 	}
-	authority, err := uplink.NewClient(uplink.Config{Addresses: addresses, Authority: token.Authority, Key: e.Key, Dial: d.dial})
+	authority, err := uplink.NewClient(uplink.Config{Addresses: addresses, Authority: token.Authority, Key: e.Key, Dial: d.dial, Sliced: true})
 	if err != nil {
 		return refuse(client.BadRequest, "%v", err)
 	}
 	defer authority.Close()
-	enrolment, err := authority.Enroll(ctx, token.Secret)
-	// A script may have started aad a moment ago.
-	for wait := 50 * time.Millisecond; errors.Is(err, syscall.ECONNREFUSED) && wait < 2*time.Second && sleep(ctx, wait, nil); wait *= 2 {
-		enrolment, err = authority.Enroll(ctx, token.Secret)
-	}
+	var enrolment uplink.Enrolment
 	var identity []byte
+	err = persist(ctx, func() (err error) { enrolment, err = authority.Enroll(ctx, token.Secret); return })
 	if err == nil {
-		identity, err = authority.Identity(ctx)
+		err = persist(ctx, func() (err error) { identity, err = authority.Identity(ctx); return })
 	}
 	if err == nil {
 		e.Name, e.Generation = enrolment.Name, enrolment.Generation
@@ -104,6 +102,21 @@ func (d *Daemon) redeem(ctx context.Context, token uplink.Token, e *keystore.Enr
 		return refuse(client.Failed, "the authority's blacklist key is not the key in the enrolment token")
 	}
 	return nil
+}
+
+// persist repeats a call while the uplink fails: for a moment if nothing answers, since
+// a script may just have started aad, and for longer once a connection has been cut.
+func persist(ctx context.Context, call func() error) error {
+	began, patience := time.Now(), 3*time.Second
+	for wait := 50 * time.Millisecond; ; wait = min(2*wait, time.Second) {
+		err := call()
+		if errors.Is(err, uplink.ErrCut) {
+			patience = enrolPatience
+		}
+		if !lostUplink(err) || time.Since(began) >= patience || !sleep(ctx, wait, nil) {
+			return err
+		}
+	}
 }
 
 // replaceSession stores an enrolment and returns its session, not yet started. If
@@ -150,23 +163,5 @@ func (d *Daemon) replaceSession(old *session, e keystore.Enrolment) (*session, e
 	return s, errors.Join(enrolErr, err)
 }
 
-func (d *Daemon) resume(s *session) {
-	if d.running != nil {
-		s.start(d.running)
-	}
-}
-
 // Close releases a Daemon that has only enrolled. Run needs no Close.
 func (d *Daemon) Close() { d.session.Load().stop() }
-
-// provision does in the foreground what the session's loops would do in time.
-func (s *session) provision(ctx context.Context, progress func(done, total int)) error {
-	err := s.renewal.synchronise(ctx)
-	for more := true; more && err == nil; {
-		more, err = s.blacklist.fetch(ctx, 0)
-	}
-	if err != nil {
-		return err
-	}
-	return s.renewal.topUp(ctx, progress)
-}

@@ -118,7 +118,7 @@ func (s *sender) sealingKeys() (*pseudonym.Keys, pseudonym.Tick, error) {
 	tick := pseudonym.TickAt(now.Time)
 	keys, _ := s.keys.lookup(s.params.PeriodOf(tick))
 	if keys == nil {
-		return nil, 0, refuse(client.NotReady, "this unit has no credential for the current period; bring it in reach of the authority at %s", s.uplink.client().Address())
+		return nil, 0, refuse(client.NotReady, "this unit has no credential for the current period; %s", s.uplink.remedy())
 	}
 	return keys, tick, nil
 }

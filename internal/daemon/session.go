@@ -53,11 +53,11 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 	}
 	params := unit.Identity.Params()
 	now, warn, revoked, list := fleetClock{d.clock, params}, &warnings{log: d.log}, &revocation{unit: unit, log: d.log}, newEntryList(params)
-	authority := &contact{clock: d.clock, log: d.log, revoked: revoked,
-		config: uplink.Config{Addresses: unit.Addresses, Authority: unit.Identity.Authority(), Key: unit.Key, Dial: d.dial}}
+	authority := &contact{clock: d.clock, log: d.log, revoked: revoked, warnings: warn,
+		config: uplink.Config{Addresses: unit.Addresses, Authority: unit.Identity.Authority(), Key: unit.Key, Dial: d.dial, Sliced: true}}
 	renew := authority.newBell()
 	keys, err := newKeyring(unit, list, func(err error) {
-		warn.set("damage", "a credential is unreadable, and will be fetched again", err)
+		warn.set("credentials_damaged", "a credential is unreadable, and will be fetched again", err)
 		renew.ring()
 	})
 	if err != nil {
@@ -66,8 +66,8 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 
 	s := &session{unit: unit, params: params, clock: now, warnings: warn, revoked: revoked, uplink: authority, keys: keys,
 		verifier: pseudonym.NewVerifier(params, keys.lookup)}
-	s.renewal = &renewal{store: d.store, unit: unit, params: params, keys: keys, clock: now, uplink: authority, revoked: revoked,
-		warnings: warn, log: d.log, wake: renew}
+	s.renewal = &renewal{store: d.store, unit: unit, params: params, keys: keys, clock: now, uplink: authority, warnings: warn,
+		log: d.log, wake: renew, renewed: outcome{changed: newBell()}, maxWindow: func() time.Duration { return d.settings.Load().MaxWindow }}
 	s.sender = &sender{air: &d.air, unit: unit, params: params, keys: keys, clock: now, uplink: authority, verifier: s.verifier, events: &d.listeners}
 	s.blacklist = &blacklist{disk: unit.Blacklist, params: params, list: list, keys: keys, uplink: authority, revoked: revoked,
 		warnings: warn, wake: authority.newBell()}

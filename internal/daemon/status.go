@@ -1,9 +1,7 @@
 package daemon
 
 import (
-	"fmt"
 	"sync/atomic"
-	"time"
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/frame"
@@ -98,12 +96,16 @@ func (s *session) judge(status *client.Status) {
 	case s.revoked.known() || s.keys.listed():
 		status.State, status.Problem = client.Revoked,
 			"this vehicle is revoked, and others drop its frames; get a new enrolment token with `aad vehicle rejoin`, then run `obud enroll TOKEN`"
+	case s.revoked.unknown.Load():
+		status.State, status.Problem = client.Refused, refusedProblem+": "+errUnknown.Error()
 	case cannotSeal != nil && !status.Clock.Usable:
 		status.State, status.Problem = client.Unsynchronised, cannotSeal.Error()
 	case cannotSeal != nil:
 		status.State, status.Problem = client.Unprovisioned, cannotSeal.Error()
 	case !status.Radio.Up:
 		status.State, status.Problem = client.RadioDown, "the radio is down: "+status.Radio.Problem
+	case s.blacklist.arriving():
+		status.State, status.Problem = client.Unprovisioned, "the blacklist is being downloaded; until it has come, revoked vehicles may pass"
 	default:
 		status.State = client.Ready
 	}
@@ -115,7 +117,7 @@ func (s *session) judge(status *client.Status) {
 	if status.Clock.Usable && status.Clock.Advice != "" {
 		warn("clock", status.Clock.Advice)
 	}
-	if left := status.Credentials.Until.Sub(status.Clock.Time); cannotSeal == nil && left < s.params.Window/4 {
-		warn("credentials_low", fmt.Sprintf("the credentials run out in %v; bring the unit in reach of the authority", left.Round(time.Second)))
+	if err := s.renewal.shortage(status.Credentials, status.Clock.Time); cannotSeal == nil && err != nil {
+		warn("credentials_low", err.Error())
 	}
 }

@@ -161,7 +161,7 @@ func (c *Client) attempt(ctx context.Context, address string, r request, answer 
 		case answer.tag == "" && r.salvage != nil && r.salvage(answer.body):
 			return err // this authority cannot resume, and starting again would lose what came
 		default:
-			retried = true
+			retried, r.wait = true, 0 // a long poll that outlasts every connection would never succeed
 		}
 	}
 }

@@ -44,7 +44,7 @@ func (c *Client) exchange(ctx context.Context, address string, r request, d *dow
 		if _, refused := errors.AsType[*Error](err); err != nil && !refused {
 			err = conn.explain(ctx, err)
 		}
-		c.pool.put(conn, reusable, conn.wire.err != nil && ctx.Err() == nil)
+		c.pool.put(conn, reusable, errors.Is(err, ErrCut) || conn.wire.err != nil && ctx.Err() == nil)
 	}()
 
 	upload := time.Duration(len(r.body)) * time.Second / SlowestUpload

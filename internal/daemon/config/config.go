@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/hcl/v2"
@@ -120,6 +121,17 @@ var attributes = map[string]func(r *reader, e hcl.Expression) error{
 		ids, err := choice(e, "keep", "rotate")
 		r.RotateBSMIDs = ids == "rotate"
 		return err
+	},
+	"max_window": func(r *reader, e hcl.Expression) error {
+		var typed string
+		err := decode(e, &typed, "")
+		if err == nil {
+			r.MaxWindow, err = time.ParseDuration(typed)
+		}
+		if err != nil || r.MaxWindow < time.Hour {
+			return errors.New(`it must be a time of at least an hour in double quotes, such as "12h"; leave it out for the fleet's whole window`)
+		}
+		return nil
 	},
 	"relay_budget": func(r *reader, e hcl.Expression) error {
 		if err := decode(e, &r.RelayBudget, ""); err != nil || r.RelayBudget != 0 && (r.RelayBudget < minRelayBudget || r.RelayBudget > maxRelayBudget) {

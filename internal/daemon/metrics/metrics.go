@@ -21,7 +21,7 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(ch chan<- prometheus.Metric) {
 	s, out := c.Status(), scrape(ch)
 	out.gauge("info", "Always 1.", 1, "version", s.Version, "profile", s.Profile, "radio", s.Radio.Kind)
-	for _, state := range []client.State{client.Stuck, client.NotEnrolled, client.Revoked, client.Unsynchronised, client.Unprovisioned, client.RadioDown, client.Ready} {
+	for _, state := range []client.State{client.Stuck, client.NotEnrolled, client.Revoked, client.Refused, client.Unsynchronised, client.Unprovisioned, client.RadioDown, client.Ready} {
 		out.gauge("state", "1 for the daemon's state.", one(s.State == state), "state", string(state))
 	}
 	out.gauge("stuck", "1 while the watchdog finds a path stuck.", one(s.State == client.Stuck))
@@ -37,6 +37,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.gauge("max_payload_bytes", "The largest payload that can be sent.", float64(s.MaxPayload))
 
 	out.gauge("credentials_periods", "Periods whose credentials are held.", float64(s.Credentials.Periods))
+	out.gauge("credentials_wanted_periods", "Periods in a full window, or 0 until the authority has given the time.", float64(s.Credentials.Wanted))
 	left := max(0, s.Credentials.Until.Sub(s.Clock.Time))
 	if !s.Clock.Time.IsZero() {
 		out.gauge("credentials_remaining_seconds", "Time until the credentials run out.", left.Seconds())

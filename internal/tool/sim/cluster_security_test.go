@@ -132,7 +132,7 @@ func TestAMemberThatCannotFetchTheNewDealStopsUsingTheOld(t *testing.T) {
 		edge := members[0]
 		r.Air.SetLoss(1)
 		r.ok(edge.Stop())
-		daemon, _ := r.runAtTheEdge(edge, 4000, 5*time.Second)
+		daemon, _ := r.runAtTheEdge(edge, 5*time.Second)
 		if m := daemon.Memberships()[0]; m.WaitsFor != client.AwaitsAuthority || m.Deal != 0 {
 			r.t.Errorf("got %+v", m)
 		}

@@ -13,8 +13,8 @@ import (
 )
 
 // runAtTheEdge runs a stopped vehicle's daemon for a while at the edge of coverage,
-// where each connection breaks once it has brought limit bytes.
-func (r rig) runAtTheEdge(v *Vehicle, limit int64, d time.Duration) (_ *daemon.Daemon, connections int64) {
+// where a connection breaks at any answer of more than a kilobyte.
+func (r rig) runAtTheEdge(v *Vehicle, d time.Duration) (_ *daemon.Daemon, connections int64) {
 	r.t.Helper()
 	store, err := keystore.Open(v.Keystore)
 	r.ok(err)
@@ -24,7 +24,7 @@ func (r rig) runAtTheEdge(v *Vehicle, limit int64, d time.Duration) (_ *daemon.D
 		Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
 			dials.Add(1)
 			conn, err := r.dial(ctx, network, address)
-			return briefConn{conn, io.LimitReader(conn, limit)}, err
+			return &briefConn{Conn: conn}, err
 		}})
 	r.ok(err)
 	ctx, stop := context.WithTimeout(r.t.Context(), d)
@@ -35,17 +35,29 @@ func (r rig) runAtTheEdge(v *Vehicle, limit int64, d time.Duration) (_ *daemon.D
 
 type briefConn struct {
 	net.Conn
-	limited io.Reader
+	writes, answered int
 }
 
-func (c briefConn) Read(p []byte) (int, error) { return c.limited.Read(p) }
+func (c *briefConn) Write(p []byte) (int, error) {
+	c.writes, c.answered = c.writes+1, 0
+	return c.Conn.Write(p)
+}
+
+func (c *briefConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	c.answered += n
+	if c.writes > 1 && c.answered > 1200 { // the first write is TLS's hello
+		return 0, io.EOF
+	}
+	return n, err
+}
 
 func TestARenewalThatKeepsFailingBacksOffThoughTheTimeComes(t *testing.T) {
 	simulate(t, Config{}, func(r rig) {
 		v := r.add()
 		r.ok(v.Stop())
 		r.pass(r.Params.Window / 2)
-		daemon, connections := r.runAtTheEdge(v, 8000, 2*time.Minute) // enough for the time, and not for credentials
+		daemon, connections := r.runAtTheEdge(v, 2*time.Minute) // enough for the time, and not for credentials
 		if s := daemon.Status(); time.Since(s.Authority.LastContact) > time.Minute || time.Until(s.Credentials.Until) > r.Params.Window*3/4 {
 			r.t.Fatalf("it should get the time and no credentials: %+v", s)
 		}

@@ -30,6 +30,8 @@ type Vehicle struct {
 	Name     string
 	Keystore string
 	Settings daemon.Settings // read at each Start
+	// Uplink, if set, stands between the daemon and the authority.
+	Uplink func(ctx context.Context, network, address string) (net.Conn, error)
 	// WrapRadio, if set, stands between the daemon and its Radio.
 	WrapRadio func(radio.Radio) radio.Radio
 
@@ -167,13 +169,24 @@ func (v *Vehicle) SetCoverage(covered bool) {
 
 func (v *Vehicle) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.uncovered {
+	uncovered := v.uncovered
+	v.mu.Unlock()
+	if uncovered {
 		return nil, syscall.ENETUNREACH
 	}
-	conn, err := v.fleet.dial(ctx, network, address)
+	dial := v.fleet.dial
+	if v.Uplink != nil {
+		dial = v.Uplink
+	}
+	conn, err := dial(ctx, network, address)
 	if err != nil {
 		return nil, err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.uncovered { // since the dial began
+		conn.Close()
+		return nil, syscall.ENETUNREACH
 	}
 	v.conns[conn] = true
 	return trackedConn{conn, v}, nil
