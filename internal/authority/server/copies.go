@@ -49,7 +49,7 @@ func (d *copyDesk) checkIn(c *call) ([]byte, error) {
 		}
 		switch {
 		case o.evidence != "":
-			return tx.Runs().MarkCloned(c.ctx, c.vehicle, o.evidence+"; the later one was at "+c.address())
+			return tx.Runs().MarkCloned(c.ctx, c.vehicle, o.evidence+", as shown by a check-in from "+c.address())
 		case o.changed:
 			encoded, _ := json.Marshal(l)
 			return tx.Runs().Save(c.ctx, c.vehicle, encoded)

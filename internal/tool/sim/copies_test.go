@@ -238,6 +238,15 @@ type failingListener struct {
 	failed     chan struct{}
 }
 
+// failingNetwork carries the fleet's connections from now on.
+func (r rig) failingNetwork() *failingListener {
+	network, server := memnet.Listen(), r.Authority.Server
+	l := &failingListener{Listener: network, failed: make(chan struct{}, 1)}
+	r.network.Store(network)
+	r.serving.Go(func() { _ = server.Serve(l) })
+	return l
+}
+
 func (l *failingListener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()
 	return failingConn{conn, l}, err
@@ -259,10 +268,7 @@ func (c failingConn) Write(p []byte) (int, error) {
 // Each answer of a start is lost in turn, after the authority has acted on its request.
 func TestLostAnswersAreNotCopies(t *testing.T) {
 	simulate(t, Config{}, func(r rig) {
-		v, network := r.add(), memnet.Listen()
-		l := &failingListener{Listener: network, failed: make(chan struct{}, 1)}
-		r.network.Store(network)
-		r.serving.Go(func() { _ = r.Authority.Server.Serve(l) })
+		v, l := r.add(), r.failingNetwork()
 		r.ok(v.Stop())
 		for n, lost := int32(1), true; lost; n++ {
 			for _, dies := range []bool{true, false} {
@@ -285,6 +291,23 @@ func TestLostAnswersAreNotCopies(t *testing.T) {
 			}
 		}
 		r.ok(v.Start())
+		r.stillNotices(v)
+	})
+}
+
+func TestAnAuthorityThatCannotTakeACheckInIsNotPestered(t *testing.T) {
+	simulate(t, Config{}, func(r rig) {
+		v := r.add()
+		r.ok(v.Stop())
+		l := r.failingNetwork()
+		database := filepath.Join(r.AuthorityDir(), "aad.db")
+		r.ok(os.Rename(database, database+".aside")) // so that it refuses writes
+		r.ok(v.Start())
+		r.pass(5 * time.Minute)
+		if writes := -l.writesLeft.Load(); writes > 80 {
+			r.t.Errorf("the authority wrote %d times in five minutes", writes)
+		}
+		r.ok(os.Rename(database+".aside", database))
 		r.stillNotices(v)
 	})
 }
