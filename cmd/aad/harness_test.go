@@ -18,6 +18,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
@@ -25,13 +26,6 @@ import (
 
 // patience only ends a test that has already failed.
 const patience = time.Minute
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 // A site is an authority's directory, operated through real aad processes. Its
 // tokens name replicas a:1 and b:1, whose real ports are whatever they last got.
@@ -55,7 +49,7 @@ func onBothStores(t *testing.T, test func(t *testing.T, s *site)) {
 
 func (s *site) configure(lines string) {
 	path := filepath.Join(s.dir, "aad.hcl")
-	must(0, os.WriteFile(path, append(must(os.ReadFile(path)), lines...), 0o600))
+	testutil.Must(0, os.WriteFile(path, append(testutil.Must(os.ReadFile(path)), lines...), 0o600))
 }
 
 func (s *site) command(args ...string) *exec.Cmd {
@@ -92,7 +86,7 @@ type line struct {
 func lines(out []byte) (all []line) {
 	for text := range bytes.Lines(out) {
 		var l line
-		must(0, json.Unmarshal(text, &l))
+		testutil.Must(0, json.Unmarshal(text, &l))
 		all = append(all, l)
 	}
 	return all
@@ -107,7 +101,7 @@ func (s *site) fleet(n int) (tokens []uplink.Token) {
 	cmd := s.command("vehicle", "import", "-", "--json")
 	cmd.Stdin = strings.NewReader(sheet)
 	for _, l := range lines(s.output(cmd)) {
-		tokens = append(tokens, must(uplink.ParseToken(l.Token)))
+		tokens = append(tokens, testutil.Must(uplink.ParseToken(l.Token)))
 	}
 	return tokens
 }
@@ -123,8 +117,8 @@ type replica struct {
 func (s *site) start(address string, env ...string) *replica {
 	r := &replica{Cmd: s.command("run", "--json"), t: s.t, log: make(chan line, 10_000)}
 	r.Env = append(r.Env, env...)
-	stderr := bufio.NewScanner(must(r.StderrPipe()))
-	must(0, r.Start())
+	stderr := bufio.NewScanner(testutil.Must(r.StderrPipe()))
+	testutil.Must(0, r.Start())
 	s.t.Cleanup(r.kill)
 	go func() {
 		defer close(r.log)
@@ -170,7 +164,7 @@ type unit struct {
 
 func (s *site) unit(token uplink.Token, addresses ...string) unit {
 	_, key, _ := ed25519.GenerateKey(nil)
-	client := must(uplink.NewClient(uplink.Config{
+	client := testutil.Must(uplink.NewClient(uplink.Config{
 		Addresses: addresses, Authority: token.Authority, Key: key, Patience: patience,
 		Dial: func(ctx context.Context, network, address string) (net.Conn, error) {
 			port, _ := s.ports.Load(address)
@@ -188,14 +182,14 @@ func (u unit) enrol() error {
 
 // sealer enrols the unit, and returns a function that makes a new frame of its.
 func (u unit) sealer() func(payload string) []byte {
-	must(0, u.enrol())
-	id := must(pseudonym.ParseIdentity(must(u.Identity(u.ctx))))
-	keys := must(pseudonym.NewKeys(must(id.ParseCredential(must(u.Credentials(u.ctx, 0, 5)).Items[0]))))
+	testutil.Must(0, u.enrol())
+	id := testutil.Must(pseudonym.ParseIdentity(testutil.Must(u.Identity(u.ctx))))
+	keys := testutil.Must(pseudonym.NewKeys(testutil.Must(id.ParseCredential(testutil.Must(u.Credentials(u.ctx, 0, 5)).Items[0]))))
 	return func(payload string) []byte {
 		var nonce pseudonym.Nonce
 		rand.Read(nonce[:])
 		data, _, err := keys.Seal(nil, samplePSID, []byte(payload), id.Params().PeriodStart(keys.Period()), nonce)
-		return must(data, err)
+		return testutil.Must(data, err)
 	}
 }
 

@@ -29,7 +29,7 @@ type relay struct {
 
 func (r *relay) start() {
 	ctx, cancel := context.WithCancel(r.t.Context())
-	l := must(net.Listen("unix", r.from))
+	l := testutil.Must(net.Listen("unix", r.from))
 	r.stop = func() { cancel(); l.Close() }
 	r.t.Cleanup(r.stop)
 	go func() {
@@ -58,7 +58,7 @@ func (w unlessFrozen) Write(p []byte) (int, error) {
 func TestTheTimeIsServedWhileTheDatabaseIsAway(t *testing.T) {
 	t.Parallel()
 	const socket = ".s.PGSQL.5432"
-	database, dir := must(url.Parse(pgtest.Database(t))), testutil.ShortDir(t)
+	database, dir := testutil.Must(url.Parse(pgtest.Database(t))), testutil.ShortDir(t)
 	query := database.Query()
 	postgres := &relay{t: t, from: filepath.Join(dir, socket), to: filepath.Join(query.Get("host"), socket)}
 	query.Set("host", dir)
@@ -67,7 +67,7 @@ func TestTheTimeIsServedWhileTheDatabaseIsAway(t *testing.T) {
 	s := newSite(t, t.TempDir(), database.String())
 	server := s.start("a:1")
 	u := s.unit(s.fleet(1)[0], "a:1")
-	must(0, u.enrol())
+	testutil.Must(0, u.enrol())
 	hasTime := func(when string) {
 		t.Helper()
 		if x, err := u.Time(u.ctx, func() time.Duration { return 0 }); err != nil || time.Since(x.Send).Abs() > patience {
@@ -90,7 +90,7 @@ func TestTheTimeIsServedWhileTheDatabaseIsAway(t *testing.T) {
 
 	postgres.start()
 	server.await("the database has answered")
-	must(u.Credentials(u.ctx, 0, 1))
+	testutil.Must(u.Credentials(u.ctx, 0, 1))
 	s.aad("vehicle", "revoke", "v0")
 	testutil.Await(t, "the time to be refused to a revoked vehicle", func() bool {
 		return errors.Is(testutil.Err(u.Time(u.ctx, func() time.Duration { return 0 })), uplink.ErrRevoked)
@@ -98,7 +98,7 @@ func TestTheTimeIsServedWhileTheDatabaseIsAway(t *testing.T) {
 
 	// A database that answers, and says no, still stops the start.
 	config := filepath.Join(s.dir, "aad.hcl")
-	must(0, os.WriteFile(config, []byte(strings.Replace(string(must(os.ReadFile(config))), database.Path, "/missing", 1)), 0o600))
+	testutil.Must(0, os.WriteFile(config, []byte(strings.Replace(string(testutil.Must(os.ReadFile(config))), database.Path, "/missing", 1)), 0o600))
 	if out, err := s.command("run").CombinedOutput(); err == nil || !strings.Contains(string(out), "does not exist") {
 		t.Errorf("with a wrong database: %v, %s", err, out)
 	}

@@ -46,7 +46,7 @@ func TestKillLosesNothing(t *testing.T) {
 			revoke := s.command("vehicle", "revoke", victim)
 			var said bytes.Buffer
 			revoke.Stdout = &said
-			must(0, revoke.Start())
+			testutil.Must(0, revoke.Start())
 
 			// The kill comes after some number of acknowledgements, with more in flight.
 			var wg sync.WaitGroup
@@ -113,7 +113,7 @@ func TestKillLosesNothing(t *testing.T) {
 			slices.ContainsFunc(revoked, func(name string) bool { return !slices.Contains(listed, name) }) {
 			t.Errorf("acknowledged %q and %q; stored %v and %q", reported, revoked, stored, listed)
 		}
-		if entries := must(witness.Blacklist(witness.ctx, uplink.Cursor{}, 0)).Entries; len(entries) != len(listed) {
+		if entries := testutil.Must(witness.Blacklist(witness.ctx, uplink.Cursor{}, 0)).Entries; len(entries) != len(listed) {
 			t.Errorf("%d vehicles are revoked, with %d entries", len(listed), len(entries))
 		}
 		t.Logf("%d kills; %d reports and %d revocations acknowledged", *kills, len(reported), len(revoked))
@@ -140,10 +140,10 @@ func TestTwoReplicas(t *testing.T) {
 	}
 
 	onA, onB, target := s.unit(tokens[0], "a:1", "b:1"), s.unit(tokens[1], "b:1"), s.unit(tokens[2], "b:1")
-	must(0, errors.Join(onA.enrol(), onB.enrol()))
+	testutil.Must(0, errors.Join(onA.enrol(), onB.enrol()))
 	frame := target.sealer()("lie")
-	must(0, errors.Join(onA.report(frame, ""), onB.report(frame, "")))
-	before := must(onA.Credentials(onA.ctx, 0, 3))
+	testutil.Must(0, errors.Join(onA.report(frame, ""), onB.report(frame, "")))
+	before := testutil.Must(onA.Credentials(onA.ctx, 0, 3))
 
 	// A poll that starts before the revocation ends only if its replica notices. How
 	// soon is pinned on an injected clock, in the authority's own tests.
@@ -165,11 +165,11 @@ func TestTwoReplicas(t *testing.T) {
 	t.Logf("the revocation reached both replicas' vehicles in %v", time.Since(start))
 
 	a.kill()
-	after := must(onA.Credentials(onA.ctx, before.First+2, 1))
+	after := testutil.Must(onA.Credentials(onA.ctx, before.First+2, 1))
 	if onA.Address() != "b:1" || !bytes.Equal(after.Items[0], before.Items[2]) {
 		t.Errorf("at %s, the same period's credential differs", onA.Address())
 	}
-	if page := must(onA.Blacklist(onA.ctx, uplink.Cursor{}, 0)); len(page.Entries) != 1 {
+	if page := testutil.Must(onA.Blacklist(onA.ctx, uplink.Cursor{}, 0)); len(page.Entries) != 1 {
 		t.Errorf("%d entries", len(page.Entries))
 	}
 	if groups := lines(s.aad("report", "list", "--json")); len(groups) != 1 || groups[0].Vehicle != "v2" || groups[0].Reporters != 2 || groups[0].Frames != 1 {
@@ -192,7 +192,7 @@ func TestFullDisk(t *testing.T) {
 	const inside = "AAD_TEST_IN_NAMESPACE"
 	if os.Getenv(inside) == "" {
 		testutil.NeedRoot(t)
-		cmd := exec.CommandContext(t.Context(), must(os.Executable()), "-test.run=^TestFullDisk$")
+		cmd := exec.CommandContext(t.Context(), testutil.Must(os.Executable()), "-test.run=^TestFullDisk$")
 		cmd.Env = append(os.Environ(), inside+"=1")
 		cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 		if out, err := cmd.CombinedOutput(); errors.Is(err, syscall.EPERM) {
@@ -203,14 +203,14 @@ func TestFullDisk(t *testing.T) {
 		return
 	}
 	disk := t.TempDir()
-	must(0, syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=4m"))
+	testutil.Must(0, syscall.Mount("tmpfs", disk, "tmpfs", 0, "size=4m"))
 	t.Cleanup(func() { _ = syscall.Unmount(disk, syscall.MNT_DETACH) })
 	s := newSite(t, filepath.Join(disk, "aa"), "")
 	server := s.start("a:1")
 	tokens := s.fleet(2)
 	old, fresh := s.unit(tokens[0], "a:1"), s.unit(tokens[1], "a:1")
 	seal := old.sealer()
-	must(0, old.report(seal("x"), "before"))
+	testutil.Must(0, old.report(seal("x"), "before"))
 
 	filler := filepath.Join(disk, "filler")
 	if err := os.WriteFile(filler, make([]byte, 4<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
@@ -231,7 +231,7 @@ func TestFullDisk(t *testing.T) {
 		t.Errorf("time: %v; health %d", err, server.health())
 	}
 
-	must(0, os.Remove(filler))
+	testutil.Must(0, os.Remove(filler))
 	if err := errors.Join(fresh.enrol(), old.report(seal("x"), "after")); err != nil || server.health() != http.StatusOK {
 		t.Errorf("with room again: %v; health %d", err, server.health())
 	}
@@ -248,11 +248,11 @@ func TestFullDisk(t *testing.T) {
 func TestSystemdAndSignals(t *testing.T) {
 	s := newSite(t, t.TempDir(), "")
 	path := filepath.Join(t.TempDir(), "n")
-	socket := must(net.ListenPacket("unixgram", path))
+	socket := testutil.Must(net.ListenPacket("unixgram", path))
 	defer socket.Close()
 	await := func(state string) {
 		t.Helper()
-		must(0, socket.SetReadDeadline(time.Now().Add(patience)))
+		testutil.Must(0, socket.SetReadDeadline(time.Now().Add(patience)))
 		for buf := make([]byte, 256); ; {
 			n, _, err := socket.ReadFrom(buf)
 			if err != nil {
@@ -268,16 +268,16 @@ func TestSystemdAndSignals(t *testing.T) {
 	await("WATCHDOG=1")
 
 	for _, step := range [][2]string{{"token_lifetime = \"1h\"\n", "configuration reloaded"}, {"nonsense\n", "keeping the last good configuration"}} {
-		u := s.unit(must(uplink.ParseToken(string(s.aad("vehicle", "add", step[1])))), "a:1")
+		u := s.unit(testutil.Must(uplink.ParseToken(string(s.aad("vehicle", "add", step[1])))), "a:1")
 		s.configure(step[0])
-		must(0, server.Process.Signal(syscall.SIGHUP))
+		testutil.Must(0, server.Process.Signal(syscall.SIGHUP))
 		await("RELOADING=1\nMONOTONIC_USEC=")
 		await("READY=1")
 		server.await(step[1])
-		must(0, u.enrol())
+		testutil.Must(0, u.enrol())
 	}
 
-	must(0, server.Process.Signal(syscall.SIGTERM))
+	testutil.Must(0, server.Process.Signal(syscall.SIGTERM))
 	await("STOPPING=1")
 	go func() {
 		for server.Process.Signal(syscall.SIGHUP) == nil { // until it has gone
@@ -294,7 +294,7 @@ func TestBackupWhileServing(t *testing.T) {
 		server := s.start("a:1")
 		u := s.unit(s.fleet(1)[0], "a:1")
 		frame := u.sealer()("x")
-		must(0, u.report(frame, "\x1b[2J\u009b\u202e"))
+		testutil.Must(0, u.report(frame, "\x1b[2J\u009b\u202e"))
 		backup := filepath.Join(t.TempDir(), "backup")
 		s.aad("backup", backup)
 		server.kill()
@@ -306,7 +306,7 @@ func TestBackupWhileServing(t *testing.T) {
 			s.aad("restore", backup)
 		}
 		s.start("a:1")
-		must(u.Credentials(u.ctx, 0, 1))
+		testutil.Must(u.Credentials(u.ctx, 0, 1))
 		if table := string(s.aad("report", "show", "v0")); !strings.Contains(table, "proven") || !strings.Contains(table, `"\x1b[2J\u009b\u202e"`) {
 			t.Errorf("the report is shown as:\n%s", table)
 		}

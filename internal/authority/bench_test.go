@@ -63,7 +63,7 @@ func BenchmarkRevocation(b *testing.B) {
 	heard := make(chan error, vehicles)
 	for _, ticket := range importFleet(s, "v", vehicles) {
 		u := s.redeem(ticket)
-		must(u.Identity(s.ctx))
+		testutil.Must(u.Identity(s.ctx))
 		go func() {
 			for page, err := (uplink.Blacklist{}), error(nil); err == nil; {
 				if page, err = u.Blacklist(s.ctx, page.Next, uplink.MaxWait); s.ctx.Err() == nil && (err != nil || len(page.Entries) > 0) {
@@ -80,9 +80,9 @@ func BenchmarkRevocation(b *testing.B) {
 		time.Sleep(2 * time.Second) // until all are waiting again
 		b.StartTimer()
 		start := testutil.CPUTime(b)
-		must(s.Revoke(s.ctx, name, ""))
+		testutil.Must(s.Revoke(s.ctx, name, ""))
 		for range vehicles {
-			wantErr(b, <-heard, nil)
+			testutil.OK(b, <-heard)
 		}
 		cpu += testutil.CPUTime(b) - start
 	}

@@ -7,12 +7,13 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
 func TestRevocationByAnotherProcessArrivesPromptly(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		operator := must(Open(s.ctx, s.dir, Options{}))
+		operator := testutil.Must(Open(s.ctx, s.dir, Options{}))
 		defer operator.Close()
 		listener := s.enrol("listener")
 		var cursor uplink.Cursor
@@ -21,7 +22,7 @@ func TestRevocationByAnotherProcessArrivesPromptly(t *testing.T) {
 			target.provision()
 			var page uplink.Blacklist
 			heard, told := make(chan error), make(chan error)
-			go func() { told <- second(target.Blacklist(s.ctx, cursor, uplink.MaxWait)) }()
+			go func() { told <- testutil.Err(target.Blacklist(s.ctx, cursor, uplink.MaxWait)) }()
 			go func() {
 				var err error
 				page, err = listener.Blacklist(s.ctx, cursor, uplink.MaxWait)
@@ -30,16 +31,16 @@ func TestRevocationByAnotherProcessArrivesPromptly(t *testing.T) {
 			time.Sleep(4*time.Minute + time.Millisecond) // longer than any timeout of either end
 
 			start := time.Now()
-			must(operator.Revoke(s.ctx, name, ""))
-			wantErr(t, <-told, uplink.ErrRevoked)
-			wantErr(t, <-heard, nil)
+			testutil.Must(operator.Revoke(s.ctx, name, ""))
+			testutil.WantErr(t, <-told, uplink.ErrRevoked)
+			testutil.OK(t, <-heard)
 			if len(page.Entries) != 1 || page.Restarted || time.Since(start) > 500*time.Millisecond {
 				t.Errorf("after %v: %+v", time.Since(start), page)
 			}
 			cursor = page.Next
 		}
 		start := time.Now()
-		if page := must(listener.Blacklist(s.ctx, cursor, time.Minute)); page.Next != cursor || page.Entries != nil || time.Since(start) != time.Minute {
+		if page := testutil.Must(listener.Blacklist(s.ctx, cursor, time.Minute)); page.Next != cursor || page.Entries != nil || time.Since(start) != time.Minute {
 			t.Errorf("with no news, after %v: %+v", time.Since(start), page)
 		}
 	})
@@ -48,12 +49,12 @@ func TestRevocationByAnotherProcessArrivesPromptly(t *testing.T) {
 func TestEntryLivesUntilTheLastPeriodIsStale(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		listener := s.enrol("listener")
-		must(s.enrol("a").Credentials(s.ctx, 0, 4)) // the last period, this one and two more
+		testutil.Must(s.enrol("a").Credentials(s.ctx, 0, 4)) // the last period, this one and two more
 		end := time.Now().Add(3*s.params.Period + s.params.Freshness)
-		if r := must(s.Revoke(s.ctx, "a", "")); !r.ListedUntil.Equal(end) {
+		if r := testutil.Must(s.Revoke(s.ctx, "a", "")); !r.ListedUntil.Equal(end) {
 			t.Errorf("listed until %v, want %v", r.ListedUntil, end)
 		}
-		if r := must(s.Revoke(s.ctx, "a", "")); !r.Already {
+		if r := testutil.Must(s.Revoke(s.ctx, "a", "")); !r.Already {
 			t.Errorf("revoking again: %+v", r)
 		}
 		time.Sleep(time.Until(end) - time.Millisecond)
@@ -72,9 +73,9 @@ func TestRevocationIsOneTransaction(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		u := s.enrol("a")
 		u.provision()
-		db := must(sql.Open("sqlite", filepath.Join(s.dir, databaseFile)))
+		db := testutil.Must(sql.Open("sqlite", filepath.Join(s.dir, databaseFile)))
 		defer db.Close()
-		must(db.Exec(`CREATE TRIGGER refuse BEFORE INSERT ON audit BEGIN SELECT RAISE(ABORT, 'refused'); END`))
+		testutil.Must(db.Exec(`CREATE TRIGGER refuse BEFORE INSERT ON audit BEGIN SELECT RAISE(ABORT, 'refused'); END`))
 		if _, err := s.Revoke(s.ctx, "a", ""); err == nil {
 			t.Fatal("a revocation succeeded without its audit line")
 		}
@@ -88,10 +89,10 @@ func TestCloseEndsLongPolls(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		u, start := s.enrol("a"), time.Now()
 		ended := make(chan error)
-		go func() { ended <- second(u.Blacklist(s.ctx, uplink.Cursor{}, time.Minute)) }()
+		go func() { ended <- testutil.Err(u.Blacklist(s.ctx, uplink.Cursor{}, time.Minute)) }()
 		synctest.Wait()
-		wantErr(t, s.Close(), nil)
-		if wantErr(t, <-ended, uplink.ErrUnreachable); time.Since(start) != 0 {
+		testutil.OK(t, s.Close())
+		if testutil.WantErr(t, <-ended, uplink.ErrUnreachable); time.Since(start) != 0 {
 			t.Errorf("took %v", time.Since(start))
 		}
 	})

@@ -6,6 +6,7 @@ import (
 
 	"github.com/v2vauth/obud/cluster"
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
@@ -19,7 +20,7 @@ func (s *site) rider(name string) rider {
 }
 
 func (s *site) cluster(name string) ClusterInfo {
-	all := must(store.Collect(s.Clusters(s.ctx, true)))
+	all := testutil.Must(store.Collect(s.Clusters(s.ctx, true)))
 	return all[slices.IndexFunc(all, func(c ClusterInfo) bool { return c.Name == name })]
 }
 
@@ -27,7 +28,7 @@ func (s *site) cluster(name string) ClusterInfo {
 func ownersSeat(name string) func(*site, *unit) string {
 	return func(s *site, owner *unit) string {
 		found(s.tb, pair(name), rider{owner, owner.provision()}, s.rider(name))
-		items := must(owner.Memberships(s.ctx, "", 0)).Items
+		items := testutil.Must(owner.Memberships(s.ctx, "", 0)).Items
 		return "?seat=" + items[slices.IndexFunc(items, func(m uplink.Membership) bool { return m.Name == name })].Seat
 	}
 }

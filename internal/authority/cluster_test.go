@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -35,8 +36,8 @@ func (r rider) cfm(path string, request uplink.ClusterRequest) []byte {
 	var nonce pseudonym.Nonce
 	rand.Read(nonce[:])
 	now := pseudonym.TickAt(time.Now())
-	data, _, err := r.keys[r.site.params.PeriodOf(now)].Seal(nil, uplink.CfmPSID, must(request.Payload(path)), now, nonce)
-	wantErr(r.site.tb, err, nil)
+	data, _, err := r.keys[r.site.params.PeriodOf(now)].Seal(nil, uplink.CfmPSID, testutil.Must(request.Payload(path)), now, nonce)
+	testutil.OK(r.site.tb, err)
 	return data
 }
 
@@ -53,22 +54,26 @@ func (r rider) join(name string) error {
 func (r rider) leave() error    { return r.LeaveCluster(r.site.ctx, r.membership().Seat) }
 func (r rider) dissolve() error { return r.DissolveCluster(r.site.ctx, r.membership().Seat) }
 
-func (r rider) membership() uplink.Membership { return must(r.Memberships(r.site.ctx, "", 0)).Items[0] }
+func (r rider) membership() uplink.Membership {
+	return testutil.Must(r.Memberships(r.site.ctx, "", 0)).Items[0]
+}
 
 func (r rider) grant(deal uint32) []byte {
-	return must(must(r.ClusterGrant(r.site.ctx, r.membership().Seat, deal)).MarshalBinary())
+	return testutil.Must(testutil.Must(r.ClusterGrant(r.site.ctx, r.membership().Seat, deal)).MarshalBinary())
 }
 
 func found(tb testing.TB, request uplink.ClusterRequest, founders ...rider) {
 	tb.Helper()
 	for _, r := range founders {
-		wantErr(tb, r.ask(uplink.PathClusterForm, request), nil)
+		testutil.OK(tb, r.ask(uplink.PathClusterForm, request))
 	}
 }
 
 var platoon = uplink.ClusterRequest{Name: "platoon", ClusterTerms: uplink.ClusterTerms{Steps: 30}}
 
-func (s *site) onlyCluster() ClusterInfo { return must(store.Collect(s.Clusters(s.ctx, true)))[0] }
+func (s *site) onlyCluster() ClusterInfo {
+	return testutil.Must(store.Collect(s.Clusters(s.ctx, true)))[0]
+}
 
 func TestClusterLifecycle(t *testing.T) {
 	onBothStores(t, func(t *testing.T, s *site) {
@@ -77,57 +82,57 @@ func TestClusterLifecycle(t *testing.T) {
 		if m := cars[0].membership(); m.Formed || m.Members != 2 || m.ID != "" || len(m.Deals) != 0 {
 			t.Fatalf("one vehicle asking twice counts twice: %+v", m)
 		}
-		waiting := must(cars[0].Memberships(s.ctx, "", 0))
+		waiting := testutil.Must(cars[0].Memberships(s.ctx, "", 0))
 		woken := make(chan uplink.Memberships)
-		go func() { woken <- must(cars[0].Memberships(s.ctx, waiting.Version, uplink.MaxWait)) }()
-		wantErr(t, cars[2].form("Platoon"), nil)
+		go func() { woken <- testutil.Must(cars[0].Memberships(s.ctx, waiting.Version, uplink.MaxWait)) }()
+		testutil.OK(t, cars[2].form("Platoon"))
 		if m := (<-woken).Items[0]; !m.Formed || !m.Founder || len(m.ID) != 32 || !slices.Equal(m.Deals, []uint32{0}) {
 			t.Fatalf("the first founder learns %+v", m)
 		}
 
-		wantErr(t, cars[3].join("platoon"), nil)
+		testutil.OK(t, cars[3].join("platoon"))
 		first := cars[3].grant(0)
-		wantErr(t, cars[3].join("platoon"), nil)
+		testutil.OK(t, cars[3].join("platoon"))
 		if !bytes.Equal(first, cars[3].grant(0)) || cars[3].membership().Founder {
 			t.Error("joining twice changed the grant")
 		}
-		wantErr(t, cars[3].dissolve(), uplink.ErrNotFounder)
+		testutil.WantErr(t, cars[3].dissolve(), uplink.ErrNotFounder)
 		seat := cars[3].membership().Seat
-		wantErr(t, second(cars[4].ClusterGrant(s.ctx, seat, 0)), uplink.ErrNotMember)
-		wantErr(t, cars[4].LeaveCluster(s.ctx, seat), uplink.ErrNotMember)
-		wantErr(t, cars[4].LeaveCluster(s.ctx, "\x00\xff"), uplink.ErrNotMember)
+		testutil.WantErr(t, testutil.Err(cars[4].ClusterGrant(s.ctx, seat, 0)), uplink.ErrNotMember)
+		testutil.WantErr(t, cars[4].LeaveCluster(s.ctx, seat), uplink.ErrNotMember)
+		testutil.WantErr(t, cars[4].LeaveCluster(s.ctx, "\x00\xff"), uplink.ErrNotMember)
 
 		t.Log("a leave and a revocation each bring a new deal, but not a longer life")
 		ends := s.onlyCluster().Ends
-		wantErr(t, cars[3].LeaveCluster(s.ctx, seat), nil)
-		wantErr(t, cars[3].LeaveCluster(s.ctx, seat), nil)
+		testutil.OK(t, cars[3].LeaveCluster(s.ctx, seat))
+		testutil.OK(t, cars[3].LeaveCluster(s.ctx, seat))
 		for deal := range uint32(2) {
-			wantErr(t, second(cars[3].ClusterGrant(s.ctx, seat, deal)), uplink.ErrNotMember)
+			testutil.WantErr(t, testutil.Err(cars[3].ClusterGrant(s.ctx, seat, deal)), uplink.ErrNotMember)
 		}
 		cars[0].grant(1)
-		must(s.Revoke(s.ctx, "car2", ""))
+		testutil.Must(s.Revoke(s.ctx, "car2", ""))
 		cars[0].grant(2)
 		if c := s.onlyCluster(); c.Deal != 2 || c.Votes != 1 || c.State != "running" || !c.Ends.Equal(ends) || !slices.Equal(c.Members, []string{"car0", "car1"}) {
 			t.Fatalf("%+v", c)
 		}
 
 		t.Log("a founder counts once, however it goes")
-		wantErr(t, cars[1].dissolve(), nil)
-		wantErr(t, cars[1].dissolve(), nil)
-		wantErr(t, cars[1].leave(), nil)
+		testutil.OK(t, cars[1].dissolve())
+		testutil.OK(t, cars[1].dissolve())
+		testutil.OK(t, cars[1].leave())
 		if m := cars[0].membership(); m.Votes != 2 || m.Dissolved {
 			t.Fatalf("%+v", m)
 		}
 		before := time.Now()
-		wantErr(t, cars[0].dissolve(), nil)
+		testutil.OK(t, cars[0].dissolve())
 		if m := cars[0].membership(); !m.Dissolved || m.Ends.Before(before.Add(noticeTime)) || !m.Ends.Before(ends) {
 			t.Fatalf("%+v", m)
 		}
-		wantErr(t, cars[4].join("platoon"), uplink.ErrClusterEnded)
+		testutil.WantErr(t, cars[4].join("platoon"), uplink.ErrClusterEnded)
 
 		var log []string
 		for e, err := range s.Audit(s.ctx, "", time.Time{}) {
-			if wantErr(t, err, nil); e.Action == store.ClusterChanged {
+			if testutil.WantErr(t, err, nil); e.Action == store.ClusterChanged {
 				what, _, _ := strings.Cut(e.Detail, " from ")
 				log = append(log, e.Name+" "+strings.TrimPrefix(what, "platoon: "))
 			}
@@ -146,13 +151,13 @@ func TestCfmMustBeTheCallersOwnAndFresh(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		cars := s.riders(2)
 		cfm := cars[0].cfm(uplink.PathClusterForm, platoon)
-		wantErr(t, cars[1].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
-		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterJoin, cfm), uplink.ErrBadRequest)
-		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, bytes.Replace(cfm, []byte("platoon"), []byte("plateau"), 1)), uplink.ErrBadCfm)
-		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, []byte("platoon")), uplink.ErrBadRequest)
+		testutil.WantErr(t, cars[1].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
+		testutil.WantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterJoin, cfm), uplink.ErrBadRequest)
+		testutil.WantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, bytes.Replace(cfm, []byte("platoon"), []byte("plateau"), 1)), uplink.ErrBadCfm)
+		testutil.WantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, []byte("platoon")), uplink.ErrBadRequest)
 		time.Sleep(2 * maxCfmAge)
-		wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
-		if list := must(cars[1].Clusters(s.ctx)); len(list) != 0 {
+		testutil.WantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
+		if list := testutil.Must(cars[1].Clusters(s.ctx)); len(list) != 0 {
 			t.Errorf("%+v", list)
 		}
 	})
@@ -165,33 +170,33 @@ func TestClusterRefusals(t *testing.T) {
 		join := func(r rider, invitation string) error {
 			return r.ask(uplink.PathClusterJoin, uplink.ClusterRequest{Name: "private", Invitation: invitation})
 		}
-		wantErr(t, join(cars[3], "sesame"), uplink.ErrClusterUnknown)
-		wantErr(t, cars[0].ask(uplink.PathClusterForm, uplink.ClusterRequest{Name: "x", ClusterTerms: uplink.ClusterTerms{Threshold: 1}}), uplink.ErrBadRequest)
+		testutil.WantErr(t, join(cars[3], "sesame"), uplink.ErrClusterUnknown)
+		testutil.WantErr(t, cars[0].ask(uplink.PathClusterForm, uplink.ClusterRequest{Name: "x", ClusterTerms: uplink.ClusterTerms{Threshold: 1}}), uplink.ErrBadRequest)
 		found(t, private, cars[0])
-		wantErr(t, join(cars[3], "sesame"), uplink.ErrClusterForming)
-		wantErr(t, cars[0].dissolve(), uplink.ErrClusterForming)
-		wantErr(t, cars[1].form("private"), uplink.ErrWrongInvitation)
+		testutil.WantErr(t, join(cars[3], "sesame"), uplink.ErrClusterForming)
+		testutil.WantErr(t, cars[0].dissolve(), uplink.ErrClusterForming)
+		testutil.WantErr(t, cars[1].form("private"), uplink.ErrWrongInvitation)
 		other := private
 		other.Steps = 7
-		wantErr(t, cars[1].ask(uplink.PathClusterForm, other), uplink.ErrClusterTerms)
+		testutil.WantErr(t, cars[1].ask(uplink.PathClusterForm, other), uplink.ErrClusterTerms)
 		found(t, private, cars[1], cars[2])
-		wantErr(t, join(cars[3], ""), uplink.ErrWrongInvitation)
-		wantErr(t, join(cars[3], "Sesame"), uplink.ErrWrongInvitation)
-		wantErr(t, join(cars[3], "sesame\r\n"), nil)
-		wantErr(t, join(cars[4], "sesame"), uplink.ErrClusterFull)
+		testutil.WantErr(t, join(cars[3], ""), uplink.ErrWrongInvitation)
+		testutil.WantErr(t, join(cars[3], "Sesame"), uplink.ErrWrongInvitation)
+		testutil.OK(t, join(cars[3], "sesame\r\n"))
+		testutil.WantErr(t, join(cars[4], "sesame"), uplink.ErrClusterFull)
 		time.Sleep(6 * s.params.Step)
-		wantErr(t, join(cars[4], "sesame"), uplink.ErrClusterEnded)
+		testutil.WantErr(t, join(cars[4], "sesame"), uplink.ErrClusterEnded)
 
 		t.Log("the name is free again; whoever expects an invitation is not put in an open cluster")
-		wantErr(t, cars[0].form("private"), nil)
-		wantErr(t, cars[1].ask(uplink.PathClusterForm, private), uplink.ErrWrongInvitation)
-		if items := must(cars[0].Memberships(s.ctx, "", 0)).Items; len(items) != 1 || items[0].Formed {
+		testutil.OK(t, cars[0].form("private"))
+		testutil.WantErr(t, cars[1].ask(uplink.PathClusterForm, private), uplink.ErrWrongInvitation)
+		if items := testutil.Must(cars[0].Memberships(s.ctx, "", 0)).Items; len(items) != 1 || items[0].Formed {
 			t.Errorf("%+v", items)
 		}
 		time.Sleep(formingTime)
-		wantErr(t, cars[1].join("private"), uplink.ErrClusterEnded)
-		wantErr(t, s.store.Update(s.ctx, func(tx *store.Tx) error { return tx.Clusters().ExpireClusters(s.ctx, time.Now().Add(time.Second), 100) }), nil)
-		wantErr(t, second(s.store.Clusters().ClusterByName(s.ctx, "private")), store.ErrNotFound)
+		testutil.WantErr(t, cars[1].join("private"), uplink.ErrClusterEnded)
+		testutil.OK(t, s.store.Update(s.ctx, func(tx *store.Tx) error { return tx.Clusters().ExpireClusters(s.ctx, time.Now().Add(time.Second), 100) }))
+		testutil.WantErr(t, testutil.Err(s.store.Clusters().ClusterByName(s.ctx, "private")), store.ErrNotFound)
 	})
 }
 
@@ -199,29 +204,29 @@ func TestClusterLimits(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		cars := s.riders(5)
 		for i := range uplink.MaxMemberships {
-			wantErr(t, cars[4].form(fmt.Sprint("c", i)), nil)
+			testutil.OK(t, cars[4].form(fmt.Sprint("c", i)))
 		}
-		wantErr(t, cars[4].form("another"), uplink.ErrClusterLimit)
-		wantErr(t, cars[4].join("another"), uplink.ErrClusterUnknown)
-		wantErr(t, cars[4].leave(), nil)
-		if list := must(cars[0].Clusters(s.ctx)); len(list) != uplink.MaxMemberships-1 {
+		testutil.WantErr(t, cars[4].form("another"), uplink.ErrClusterLimit)
+		testutil.WantErr(t, cars[4].join("another"), uplink.ErrClusterUnknown)
+		testutil.OK(t, cars[4].leave())
+		if list := testutil.Must(cars[0].Clusters(s.ctx)); len(list) != uplink.MaxMemberships-1 {
 			t.Errorf("a cluster that its only founder left is still listed: %+v", list)
 		}
 
 		found(t, platoon, cars[:3]...)
 		for range maxStays {
-			wantErr(t, cars[3].join("platoon"), nil)
-			wantErr(t, cars[3].leave(), nil)
+			testutil.OK(t, cars[3].join("platoon"))
+			testutil.OK(t, cars[3].leave())
 		}
-		wantErr(t, cars[3].join("platoon"), uplink.ErrClusterLimit)
+		testutil.WantErr(t, cars[3].join("platoon"), uplink.ErrClusterLimit)
 		if deals := cars[0].membership().Deals; !slices.Equal(deals, []uint32{0, maxStays}) {
 			t.Errorf("deals that never begin are served: %v", deals)
 		}
 
 		for range cfmBurst/cfmInterval - maxStays - 1 {
-			wantErr(t, cars[3].join("guess"), uplink.ErrClusterUnknown)
+			testutil.WantErr(t, cars[3].join("guess"), uplink.ErrClusterUnknown)
 		}
-		wantErr(t, cars[3].join("guess"), uplink.ErrRateLimited)
+		testutil.WantErr(t, cars[3].join("guess"), uplink.ErrRateLimited)
 	})
 }
 
@@ -231,19 +236,19 @@ func TestLeaverCannotRaceForTheNextDeal(t *testing.T) {
 		cars := s.riders(4)
 		found(t, platoon, cars[:3]...)
 		for deal := uint32(1); deal < maxStays; deal++ {
-			wantErr(t, cars[3].join("platoon"), nil)
+			testutil.OK(t, cars[3].join("platoon"))
 			seat := cars[3].membership().Seat
 			var racers sync.WaitGroup
 			for range 3 {
 				racers.Go(func() {
 					for range 10 {
-						if second(cars[3].ClusterGrant(s.ctx, seat, deal)) == nil {
+						if testutil.Err(cars[3].ClusterGrant(s.ctx, seat, deal)) == nil {
 							t.Error("the leaver got the deal that shuts it out")
 						}
 					}
 				})
 			}
-			wantErr(t, cars[3].LeaveCluster(s.ctx, seat), nil)
+			testutil.OK(t, cars[3].LeaveCluster(s.ctx, seat))
 			racers.Wait()
 		}
 	})
@@ -258,16 +263,16 @@ func TestClusterFormsAcrossReplicas(t *testing.T) {
 			viaB = append(viaB, rider{b.connect(r.key), r.keys})
 		}
 		found(t, platoon, cars[0])
-		version := must(cars[0].Memberships(a.ctx, "", 0)).Version
+		version := testutil.Must(cars[0].Memberships(a.ctx, "", 0)).Version
 		found(t, platoon, viaB[1], viaB[2])
-		if !must(cars[0].Memberships(a.ctx, version, uplink.MaxWait)).Items[0].Formed || !bytes.Equal(cars[0].grant(0), viaB[0].grant(0)) {
+		if !testutil.Must(cars[0].Memberships(a.ctx, version, uplink.MaxWait)).Items[0].Formed || !bytes.Equal(cars[0].grant(0), viaB[0].grant(0)) {
 			t.Fatal("the replicas disagree")
 		}
 
-		version = must(cars[0].Memberships(a.ctx, "", 0)).Version
+		version = testutil.Must(cars[0].Memberships(a.ctx, "", 0)).Version
 		woken := make(chan uplink.Memberships)
-		go func() { woken <- must(cars[0].Memberships(a.ctx, version, uplink.MaxWait)) }()
-		wantErr(t, viaB[2].leave(), nil)
+		go func() { woken <- testutil.Must(cars[0].Memberships(a.ctx, version, uplink.MaxWait)) }()
+		testutil.OK(t, viaB[2].leave())
 		if m := (<-woken).Items[0]; !slices.Contains(m.Deals, 1) || !bytes.Equal(cars[0].grant(1), viaB[0].grant(1)) {
 			t.Errorf("%+v", m)
 		}
@@ -279,8 +284,8 @@ func TestRestoreDissolvesClusters(t *testing.T) {
 		cars := s.riders(3)
 		found(t, platoon, cars...)
 		file, dir := filepath.Join(t.TempDir(), "backup"), filepath.Join(t.TempDir(), "restored")
-		wantErr(t, s.Backup(s.ctx, file, func(int) {}), nil)
-		must(Restore(s.ctx, dir, Restoration{Backup: file, Progress: func(int) {}}))
+		testutil.OK(t, s.Backup(s.ctx, file, func(int) {}))
+		testutil.Must(Restore(s.ctx, dir, Restoration{Backup: file, Progress: func(int) {}}))
 		restored := openSite(t, dir)
 		if m := (rider{restored.connect(cars[0].key), nil}).membership(); !m.Dissolved || len(m.Deals) != 0 || restored.onlyCluster().State != "dissolved" {
 			t.Errorf("%+v", m)

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/uplink"
@@ -19,36 +20,29 @@ import (
 
 var record = flag.String("record", "", "write a directory and a backup to testdata/`name`, for later versions to open")
 
-func wantText(t *testing.T, err error, text string) {
-	t.Helper()
-	if err == nil || !strings.Contains(err.Error(), text) {
-		t.Errorf("got error %v, want one with %q", err, text)
-	}
-}
-
 func TestInitNeverOverwrites(t *testing.T) {
 	ctx, dir, setup := t.Context(), t.TempDir(), Setup{Params: testParams()}
-	wantErr(t, Init(ctx, dir, setup), nil)
-	key := must(os.ReadFile(filepath.Join(dir, keyFile)))
-	wantText(t, Init(ctx, dir, setup), "already holds an authority")
-	if !bytes.Equal(key, must(os.ReadFile(filepath.Join(dir, keyFile)))) {
+	testutil.OK(t, Init(ctx, dir, setup))
+	key := testutil.Must(os.ReadFile(filepath.Join(dir, keyFile)))
+	testutil.WantText(t, Init(ctx, dir, setup), "already holds an authority")
+	if !bytes.Equal(key, testutil.Must(os.ReadFile(filepath.Join(dir, keyFile)))) {
 		t.Error("the key changed")
 	}
-	for _, e := range must(os.ReadDir(dir)) {
-		if mode := must(e.Info()).Mode(); mode != 0o600 {
+	for _, e := range testutil.Must(os.ReadDir(dir)) {
+		if mode := testutil.Must(e.Info()).Mode(); mode != 0o600 {
 			t.Errorf("%s has mode %v", e.Name(), mode)
 		}
 	}
-	wantErr(t, os.Chmod(dir, 0o750), nil)
-	wantText(t, second(Open(ctx, dir, Options{})), "chmod 700")
-	wantErr(t, os.Remove(filepath.Join(dir, keyFile)), nil)
-	wantText(t, Init(ctx, dir, setup), "not empty")
+	testutil.OK(t, os.Chmod(dir, 0o750))
+	testutil.WantText(t, testutil.Err(Open(ctx, dir, Options{})), "chmod 700")
+	testutil.OK(t, os.Remove(filepath.Join(dir, keyFile)))
+	testutil.WantText(t, Init(ctx, dir, setup), "not empty")
 
 	setup.Database = pgtest.Database(t)
-	wantErr(t, Init(ctx, t.TempDir(), setup), nil)
+	testutil.OK(t, Init(ctx, t.TempDir(), setup))
 	dir = t.TempDir()
-	wantErr(t, Init(ctx, dir, setup), store.ErrNotEmpty)
-	if left := must(os.ReadDir(dir)); len(left) > 0 {
+	testutil.WantErr(t, Init(ctx, dir, setup), store.ErrNotEmpty)
+	if left := testutil.Must(os.ReadDir(dir)); len(left) > 0 {
 		t.Errorf("a failed init left %v", left)
 	}
 }
@@ -61,13 +55,13 @@ func TestInitAddresses(t *testing.T) {
 		"192.0.2.1:9 192.0.2.1:9":       {Listen: "192.0.2.1:9"},
 		":9 a:1,b:2":                    {Listen: ":9", Addresses: []string{"a:1", "b:2"}},
 	} {
-		if c := must(parseConfig("", must(setup.config()))); c.Listen+" "+strings.Join(c.Addresses, ",") != want {
+		if c := testutil.Must(parseConfig("", testutil.Must(setup.config()))); c.Listen+" "+strings.Join(c.Addresses, ",") != want {
 			t.Errorf("want %s, got %+v", want, c)
 		}
 	}
-	wantText(t, second(Setup{Listen: ":9"}.config()), "--address")
+	testutil.WantText(t, testutil.Err(Setup{Listen: ":9"}.config()), "--address")
 	const url = `postgres://u:${x}"\%{y}@h/d`
-	if c := must(parseConfig("", must(Setup{Database: url}.config()))); c.Database != url {
+	if c := testutil.Must(parseConfig("", testutil.Must(Setup{Database: url}.config()))); c.Database != url {
 		t.Errorf("the URL became %s", c.Database)
 	}
 }
@@ -86,7 +80,7 @@ func TestConfigErrors(t *testing.T) {
 		"version = 1":                                 `"addresses" is required`,
 	} {
 		_, err := parseConfig("aad.hcl", []byte(source))
-		if wantText(t, err, want); err != nil && strings.Contains(err.Error(), "hunter2") {
+		if testutil.WantText(t, err, want); err != nil && strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("a password is in %v", err)
 		}
 	}
@@ -95,12 +89,12 @@ func TestConfigErrors(t *testing.T) {
 func TestReload(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		write := func(source string) error {
-			wantErr(t, os.WriteFile(filepath.Join(s.dir, configFile), []byte(source), 0o600), nil)
+			testutil.OK(t, os.WriteFile(filepath.Join(s.dir, configFile), []byte(source), 0o600))
 			return s.Reload()
 		}
 		windows := "\uFEFF" + strings.ReplaceAll(minimalConfig+"vehicle_rate = 3\nlisten = \":1\"\n", "\n", "\r\n")
-		wantErr(t, write(windows), nil)
-		wantText(t, write(minimalConfig+"vehicle_rate = 4\nreport_rate = -1"), "report_rate")
+		testutil.OK(t, write(windows))
+		testutil.WantText(t, write(minimalConfig+"vehicle_rate = 4\nreport_rate = -1"), "report_rate")
 		if c := s.Config(); c.VehicleRate != 3 || c.Listen != DefaultListen || c.Addresses[0] != "a:1" {
 			t.Errorf("in force: %+v", c)
 		}
@@ -108,7 +102,7 @@ func TestReload(t *testing.T) {
 }
 
 func FuzzConfig(f *testing.F) {
-	f.Add(must(Setup{}.config()))
+	f.Add(testutil.Must(Setup{}.config()))
 	f.Add([]byte("version = 1\naddresses = null\nlisten = null\nmax_reports = 1e99"))
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		source, err := text.Decode(raw)
@@ -128,37 +122,37 @@ func TestKeptDirectories(t *testing.T) {
 	if *record != "" {
 		inBubble(t, func(t *testing.T, s *site) {
 			u := s.connect(key)
-			must(u.Enroll(s.ctx, must(s.AddVehicle(s.ctx, "kept")).Token.Secret))
-			wantErr(t, u.report(s.seal(s.enrol("gone").provision(), "x")), nil)
-			must(s.Revoke(s.ctx, "gone", ""))
+			testutil.Must(u.Enroll(s.ctx, testutil.Must(s.AddVehicle(s.ctx, "kept")).Token.Secret))
+			testutil.OK(t, u.report(s.seal(s.enrol("gone").provision(), "x")))
+			testutil.Must(s.Revoke(s.ctx, "gone", ""))
 			to := filepath.Join("testdata", *record)
-			wantErr(t, os.MkdirAll(to, 0o755), nil)
-			wantErr(t, os.WriteFile(filepath.Join(to, "credential"), must(u.Credentials(s.ctx, 0, 1)).Items[0], 0o644), nil)
-			wantErr(t, s.Backup(s.ctx, filepath.Join(to, "backup"), noProgress), nil)
-			wantErr(t, s.Close(), nil)
-			wantErr(t, os.CopyFS(filepath.Join(to, "dir"), os.DirFS(s.dir)), nil)
+			testutil.OK(t, os.MkdirAll(to, 0o755))
+			testutil.OK(t, os.WriteFile(filepath.Join(to, "credential"), testutil.Must(u.Credentials(s.ctx, 0, 1)).Items[0], 0o644))
+			testutil.OK(t, s.Backup(s.ctx, filepath.Join(to, "backup"), noProgress))
+			testutil.OK(t, s.Close())
+			testutil.OK(t, os.CopyFS(filepath.Join(to, "dir"), os.DirFS(s.dir)))
 		})
 	}
-	kept := must(filepath.Glob("testdata/v*"))
+	kept := testutil.Must(filepath.Glob("testdata/v*"))
 	if len(kept) == 0 {
 		t.Fatal("no kept directories")
 	}
 	for _, from := range kept {
 		inBubble(t, func(t *testing.T, _ *site) {
 			dir := t.TempDir()
-			wantErr(t, os.CopyFS(dir, os.DirFS(filepath.Join(from, "dir"))), nil)
-			wantErr(t, os.Chmod(dir, 0o700), nil)
+			testutil.OK(t, os.CopyFS(dir, os.DirFS(filepath.Join(from, "dir"))))
+			testutil.OK(t, os.Chmod(dir, 0o700))
 			for _, s := range []*site{openSite(t, dir), restoreSite(t, filepath.Join(from, "backup"), "")} {
 				u := s.connect(key)
-				if got, want := must(u.Credentials(s.ctx, 0, 1)).Items, must(os.ReadFile(filepath.Join(from, "credential"))); !reflect.DeepEqual(got, [][]byte{want}) {
+				if got, want := testutil.Must(u.Credentials(s.ctx, 0, 1)).Items, testutil.Must(os.ReadFile(filepath.Join(from, "credential"))); !reflect.DeepEqual(got, [][]byte{want}) {
 					t.Errorf("%s: the credential has changed", from)
 				}
 				entries, _ := u.blacklist(uplink.Cursor{})
-				reports := must(store.Collect(s.Reports(s.ctx, "gone")))
-				if len(entries) != 1 || len(reports) != 1 || len(must(store.Collect(s.Audit(s.ctx, "gone", time.Time{})))) != 4 {
+				reports := testutil.Must(store.Collect(s.Reports(s.ctx, "gone")))
+				if len(entries) != 1 || len(reports) != 1 || len(testutil.Must(store.Collect(s.Audit(s.ctx, "gone", time.Time{})))) != 4 {
 					t.Fatalf("%s: %d entries, %d reports", from, len(entries), len(reports))
 				}
-				if found := must(s.trace(s.ctx, testPSID, reports[0].Data)); !found.Intact || found.Vehicle.Number != s.record("gone").Number {
+				if found := testutil.Must(s.trace(s.ctx, testPSID, reports[0].Data)); !found.Intact || found.Vehicle.Number != s.record("gone").Number {
 					t.Errorf("%s: a kept frame traces as %+v", from, found)
 				}
 			}

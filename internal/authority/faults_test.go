@@ -13,6 +13,7 @@ import (
 
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/testutil"
+	"github.com/v2vauth/obud/internal/testutil/pgtest"
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
@@ -22,13 +23,13 @@ func fingerprint(key ed25519.PrivateKey) string {
 
 func TestASpentEnrolmentTokenIsAudited(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		ticket := must(s.AddVehicle(s.ctx, "a"))
+		ticket := testutil.Must(s.AddVehicle(s.ctx, "a"))
 		first, other := s.redeem(ticket), s.connect(newKey())
-		must(first.Enroll(s.ctx, ticket.Token.Secret)) // as after a lost answer
+		testutil.Must(first.Enroll(s.ctx, ticket.Token.Secret)) // as after a lost answer
 		for range 100 {
-			wantErr(t, second(other.Enroll(s.ctx, ticket.Token.Secret)), uplink.ErrTokenUsed)
+			testutil.WantErr(t, testutil.Err(other.Enroll(s.ctx, ticket.Token.Secret)), uplink.ErrTokenUsed)
 		}
-		log := slices.DeleteFunc(must(store.Collect(s.Audit(s.ctx, "a", time.Time{}))), func(e store.Event) bool { return e.Action != store.Reenrolled })
+		log := slices.DeleteFunc(testutil.Must(store.Collect(s.Audit(s.ctx, "a", time.Time{}))), func(e store.Event) bool { return e.Action != store.Reenrolled })
 		if len(log) != 24 || !strings.HasPrefix(log[0].Detail, "repeated with key "+fingerprint(first.key)) ||
 			!strings.HasPrefix(log[1].Detail, "refused") || !strings.Contains(log[1].Detail, fingerprint(other.key)) {
 			t.Errorf("%d lines: %+v", len(log), log)
@@ -42,7 +43,7 @@ func TestEveryCfmTakesTheSameTime(t *testing.T) {
 		proven := cars[1].cfm(uplink.PathClusterForm, platoon)
 		for name, cfm := range map[string][]byte{"proven": proven, "altered": bytes.Replace(proven, []byte("platoon"), []byte("plateau"), 1)} {
 			start := time.Now()
-			wantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
+			testutil.WantErr(t, cars[0].EnterCluster(s.ctx, uplink.PathClusterForm, cfm), uplink.ErrBadCfm)
 			if took := time.Since(start); took != 100*time.Millisecond {
 				t.Errorf("another's %s frame took %v", name, took)
 			}
@@ -52,21 +53,21 @@ func TestEveryCfmTakesTheSameTime(t *testing.T) {
 
 func TestAVehicleThatARestoreForgot(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		waiting, backup := must(s.AddVehicle(s.ctx, "waiting")), filepath.Join(t.TempDir(), "backup")
-		wantErr(t, s.Backup(s.ctx, backup, noProgress), nil)
+		waiting, backup := testutil.Must(s.AddVehicle(s.ctx, "waiting")), filepath.Join(t.TempDir(), "backup")
+		testutil.OK(t, s.Backup(s.ctx, backup, noProgress))
 		late, lateKeys := s.enrol("late"), s.redeem(waiting).provision()
 		r := restoreSite(t, backup, "")
 
 		forgotten := r.connect(late.key)
 		for range 3 {
-			wantErr(t, second(forgotten.Identity(s.ctx)), uplink.ErrUnknownKey)
+			testutil.WantErr(t, testutil.Err(forgotten.Identity(s.ctx)), uplink.ErrUnknownKey)
 		}
 		if _, page := r.scrape("/metrics"); strings.Count(r.logged.String(), fingerprint(late.key)) != 1 || !strings.Contains(page, "\naad_unknown_keys_total 3\n") {
 			t.Errorf("the log is\n%s\nand the metrics are\n%s", r.logged, page)
 		}
 
-		must(r.AddVehicle(s.ctx, "late"))
-		added, known := must(r.Revoke(s.ctx, "late", "")), must(r.Revoke(s.ctx, "waiting", ""))
+		testutil.Must(r.AddVehicle(s.ctx, "late"))
+		added, known := testutil.Must(r.Revoke(s.ctx, "late", "")), testutil.Must(r.Revoke(s.ctx, "waiting", ""))
 		if !added.ListedUntil.IsZero() || added.ForgottenUntil.Before(time.Now().Add(s.params.Window)) || known.ListedUntil.IsZero() {
 			t.Errorf("added again: %+v; in the backup: %+v", added, known)
 		}
@@ -77,7 +78,7 @@ func TestAVehicleThatARestoreForgot(t *testing.T) {
 			}
 		}
 		time.Sleep(time.Until(added.ForgottenUntil) + time.Second)
-		if after := must(r.Revoke(s.ctx, "listener", "")); !after.ForgottenUntil.IsZero() {
+		if after := testutil.Must(r.Revoke(s.ctx, "listener", "")); !after.ForgottenUntil.IsZero() {
 			t.Errorf("a window after the restore: %+v", after)
 		}
 	})
@@ -96,15 +97,23 @@ func TestUnknownKeysCannotFloodTheLog(t *testing.T) {
 
 func TestADatabaseThatIsRemovedTakesNoWrites(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		ticket := must(s.AddVehicle(s.ctx, "a"))
+		ticket := testutil.Must(s.AddVehicle(s.ctx, "a"))
 		path := filepath.Join(s.dir, databaseFile)
-		wantErr(t, os.Rename(path, path+".aside"), nil)
-		wantErr(t, second(s.connect(newKey()).Enroll(s.ctx, ticket.Token.Secret)), uplink.ErrUnavailable)
-		testutil.WantText(t, second(s.AddVehicle(s.ctx, "b")), "no longer the file")
+		testutil.OK(t, os.Rename(path, path+".aside"))
+		testutil.WantErr(t, testutil.Err(s.connect(newKey()).Enroll(s.ctx, ticket.Token.Secret)), uplink.ErrUnavailable)
+		testutil.WantText(t, testutil.Err(s.AddVehicle(s.ctx, "b")), "no longer the file")
 		if status, _ := s.scrape("/healthz"); status != http.StatusServiceUnavailable {
 			t.Errorf("health is %d", status)
 		}
-		wantErr(t, os.Rename(path+".aside", path), nil)
+		testutil.OK(t, os.Rename(path+".aside", path))
 		s.redeem(ticket)
 	})
+}
+
+func TestAKeptBackupMigratesIntoPostgreSQL(t *testing.T) {
+	s := restoreSite(t, filepath.Join("testdata", "v1", "backup"), pgtest.Database(t))
+	u := s.connect(ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)))
+	if r := testutil.Must(u.CheckIn(s.ctx, uplink.CheckIn{Run: uplink.NewMark()})); r.Standing != uplink.Alone || s.params.Version() != 1 {
+		t.Errorf("%+v in version %d", r, s.params.Version())
+	}
 }

@@ -28,23 +28,6 @@ func TestMain(m *testing.M) { os.Exit(pgtest.Main(m)) }
 
 const testPSID = 0x20
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func wantErr(tb testing.TB, got, want error) {
-	tb.Helper()
-	if !errors.Is(got, want) {
-		tb.Fatalf("got error %v, want %v", got, want)
-	}
-}
-
-// second drops a call's result.
-func second[T any](_ T, err error) error { return err }
-
 // testParams are of protocol version 2, with a window of 12 periods.
 func testParams() pseudonym.Params {
 	p := pseudonym.DefaultParams()
@@ -63,14 +46,14 @@ type site struct {
 
 func newSite(tb testing.TB, params pseudonym.Params, database string) *site {
 	dir := filepath.Join(tb.TempDir(), "aa")
-	wantErr(tb, Init(tb.Context(), dir, Setup{Params: params, Database: database, Random: mathrand.NewChaCha8([32]byte{})}), nil)
+	testutil.OK(tb, Init(tb.Context(), dir, Setup{Params: params, Database: database, Random: mathrand.NewChaCha8([32]byte{})}))
 	return openSite(tb, dir)
 }
 
 func openSite(tb testing.TB, dir string) *site {
 	logged := new(testutil.Buffer)
 	log := hclog.New(&hclog.LoggerOptions{Level: hclog.Warn, Output: logged})
-	s := &site{must(Open(tb.Context(), dir, Options{Logger: log})), tb, tb.Context(), memnet.Listen(), logged}
+	s := &site{testutil.Must(Open(tb.Context(), dir, Options{Logger: log})), tb, tb.Context(), memnet.Listen(), logged}
 	served := make(chan error)
 	go func() { served <- s.Server.Serve(s.net) }()
 	tb.Cleanup(func() {
@@ -101,7 +84,7 @@ func (s *site) configure(change func(*Config)) {
 	s.Configure(c)
 }
 
-func (s *site) record(name string) store.Vehicle { return must(s.store.ByName(s.ctx, name)) }
+func (s *site) record(name string) store.Vehicle { return testutil.Must(s.store.ByName(s.ctx, name)) }
 
 func (s *site) trace(ctx context.Context, psid uint32, data []byte) (pseudonym.Finding, error) {
 	return s.issuer.Trace(psid, data, s.store.Directory(ctx))
@@ -120,7 +103,7 @@ func newKey() ed25519.PrivateKey {
 }
 
 func (s *site) connect(key ed25519.PrivateKey) *unit {
-	client := must(uplink.NewClient(uplink.Config{
+	client := testutil.Must(uplink.NewClient(uplink.Config{
 		Addresses: s.Config().Addresses, Authority: s.PublicKey(), Key: key, Dial: s.net.Dial, Patience: time.Minute,
 	}))
 	s.tb.Cleanup(func() { client.Close() })
@@ -129,25 +112,25 @@ func (s *site) connect(key ed25519.PrivateKey) *unit {
 
 func (s *site) redeem(ticket Ticket) *unit {
 	u := s.connect(newKey())
-	must(u.Enroll(s.ctx, ticket.Token.Secret))
+	testutil.Must(u.Enroll(s.ctx, ticket.Token.Secret))
 	return u
 }
 
-func (s *site) enrol(name string) *unit { return s.redeem(must(s.AddVehicle(s.ctx, name))) }
+func (s *site) enrol(name string) *unit { return s.redeem(testutil.Must(s.AddVehicle(s.ctx, name))) }
 
 // dial opens a connection with nothing on it.
 func (s *site) dial() net.Conn {
-	conn := must(s.net.Dial(s.ctx, "", ""))
+	conn := testutil.Must(s.net.Dial(s.ctx, "", ""))
 	s.tb.Cleanup(func() { conn.Close() })
 	return conn
 }
 
 // provision fetches the whole window, and returns each period's keys.
 func (u *unit) provision() map[pseudonym.Period]*pseudonym.Keys {
-	id := must(pseudonym.ParseIdentity(must(u.Identity(u.site.ctx))))
+	id := testutil.Must(pseudonym.ParseIdentity(testutil.Must(u.Identity(u.site.ctx))))
 	keys := map[pseudonym.Period]*pseudonym.Keys{}
-	for _, item := range must(u.Credentials(u.site.ctx, 0, uplink.MaxCredentials)).Items {
-		k := must(pseudonym.NewKeys(must(id.ParseCredential(item))))
+	for _, item := range testutil.Must(u.Credentials(u.site.ctx, 0, uplink.MaxCredentials)).Items {
+		k := testutil.Must(pseudonym.NewKeys(testutil.Must(id.ParseCredential(item))))
 		keys[k.Period()] = k
 	}
 	return keys
@@ -158,7 +141,7 @@ func (s *site) seal(keys map[pseudonym.Period]*pseudonym.Keys, payload string) [
 	rand.Read(nonce[:])
 	now := pseudonym.TickAt(time.Now())
 	data, _, err := keys[s.params.PeriodOf(now)].Seal(nil, testPSID, []byte(payload), now, nonce)
-	wantErr(s.tb, err, nil)
+	testutil.OK(s.tb, err)
 	return data
 }
 
@@ -168,10 +151,10 @@ func (u *unit) report(data []byte) error {
 
 // blacklist returns the entries after a cursor, checked as a vehicle would.
 func (u *unit) blacklist(after uplink.Cursor) ([]*pseudonym.Entry, uplink.Blacklist) {
-	page := must(u.Blacklist(u.site.ctx, after, 0))
+	page := testutil.Must(u.Blacklist(u.site.ctx, after, 0))
 	var entries []*pseudonym.Entry
 	for _, b := range page.Entries {
-		e := must(u.site.params.ParseEntry(b))
+		e := testutil.Must(u.site.params.ParseEntry(b))
 		if !e.SignedBy(u.site.PublicKey()) {
 			u.site.tb.Fatal("an entry is not signed by the authority")
 		}
@@ -184,7 +167,7 @@ func (u *unit) blacklist(after uplink.Cursor) ([]*pseudonym.Entry, uplink.Blackl
 func (s *site) listed(entries []*pseudonym.Entry, k *pseudonym.Keys) bool {
 	list := pseudonym.NewBlacklist(s.params)
 	for _, e := range entries {
-		must(list.Add(e))
+		testutil.Must(list.Add(e))
 	}
 	return list.Index(k.Period()).Lists(k)
 }

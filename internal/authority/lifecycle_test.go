@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -19,14 +20,14 @@ func TestFromEnrolmentToRejoin(t *testing.T) {
 	onBothStores(t, func(t *testing.T, s *site) {
 		bad, good := s.enrol("bad"), s.enrol("good")
 		oldKeys, before := bad.provision(), s.record("bad")
-		wantErr(t, good.report(s.seal(oldKeys, "lie")), nil)
-		must(s.Revoke(s.ctx, "bad", "lied"))
-		wantErr(t, second(bad.Credentials(s.ctx, 0, 1)), uplink.ErrRevoked)
+		testutil.OK(t, good.report(s.seal(oldKeys, "lie")))
+		testutil.Must(s.Revoke(s.ctx, "bad", "lied"))
+		testutil.WantErr(t, testutil.Err(bad.Credentials(s.ctx, 0, 1)), uplink.ErrRevoked)
 
-		ticket := must(s.Rejoin(s.ctx, "bad"))
-		wantErr(t, second(bad.Enroll(s.ctx, ticket.Token.Secret)), uplink.ErrRevoked)
+		ticket := testutil.Must(s.Rejoin(s.ctx, "bad"))
+		testutil.WantErr(t, testutil.Err(bad.Enroll(s.ctx, ticket.Token.Secret)), uplink.ErrRevoked)
 		newKeys := s.redeem(ticket).provision()
-		wantErr(t, second(bad.Identity(s.ctx)), uplink.ErrRevoked)
+		testutil.WantErr(t, testutil.Err(bad.Identity(s.ctx)), uplink.ErrRevoked)
 		if after := s.record("bad"); after.Generation != 2 || after.Number != before.Number || after.Class != before.Class || after.Held != before.Held {
 			t.Errorf("%+v rejoined as %+v", before, after)
 		}
@@ -43,14 +44,14 @@ func TestFromEnrolmentToRejoin(t *testing.T) {
 			}
 		}
 
-		wantErr(t, good.report(s.seal(newKeys, "again")), nil)
-		groups := must(store.Collect(s.ReportGroups(s.ctx)))
+		testutil.OK(t, good.report(s.seal(newKeys, "again")))
+		groups := testutil.Must(store.Collect(s.ReportGroups(s.ctx)))
 		if len(groups) != 2 || !groups[0].Revoked || groups[1].Revoked || groups[1].Generation != 2 || groups[1].Proven != 1 {
 			t.Errorf("groups: %+v", groups)
 		}
 
 		var log []string
-		for _, e := range must(store.Collect(s.Audit(s.ctx, "bad", time.Time{}))) {
+		for _, e := range testutil.Must(store.Collect(s.Audit(s.ctx, "bad", time.Time{}))) {
 			log = append(log, fmt.Sprintf("%s %d by %s", e.Action, e.Generation, e.Actor))
 		}
 		want := []string{"add 1 by operator", "enroll 1 by vehicle bad", "trace 1 by vehicle good", "revoke 1 by operator",
@@ -64,39 +65,39 @@ func TestFromEnrolmentToRejoin(t *testing.T) {
 func TestTokens(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		s.configure(func(c *Config) { c.TokenLifetime = time.Minute })
-		a, b := must(s.AddVehicle(s.ctx, "a")).Token.Secret, must(s.AddVehicle(s.ctx, "b")).Token.Secret
+		a, b := testutil.Must(s.AddVehicle(s.ctx, "a")).Token.Secret, testutil.Must(s.AddVehicle(s.ctx, "b")).Token.Secret
 		first, other := s.connect(newKey()), s.connect(newKey())
-		wantErr(t, second(first.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrTokenUnknown)
-		wantErr(t, second(first.Enroll(s.ctx, a)), nil)
-		wantErr(t, second(other.Enroll(s.ctx, a)), uplink.ErrTokenUsed)
-		wantErr(t, second(first.Enroll(s.ctx, b)), uplink.ErrKeyInUse)
+		testutil.WantErr(t, testutil.Err(first.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrTokenUnknown)
+		testutil.OK(t, testutil.Err(first.Enroll(s.ctx, a)))
+		testutil.WantErr(t, testutil.Err(other.Enroll(s.ctx, a)), uplink.ErrTokenUsed)
+		testutil.WantErr(t, testutil.Err(first.Enroll(s.ctx, b)), uplink.ErrKeyInUse)
 
 		time.Sleep(time.Minute)
-		if got := must(first.Enroll(s.ctx, a)); got != (uplink.Enrolment{Name: "a", Generation: 1}) {
+		if got := testutil.Must(first.Enroll(s.ctx, a)); got != (uplink.Enrolment{Name: "a", Generation: 1}) {
 			t.Errorf("repeating an enrolment gave %+v", got)
 		}
-		wantErr(t, second(other.Enroll(s.ctx, b)), uplink.ErrTokenExpired)
-		if fleet := must(store.Collect(s.Vehicles(s.ctx))); fleet[0].Status != Enrolled || fleet[1].Status != Expired {
+		testutil.WantErr(t, testutil.Err(other.Enroll(s.ctx, b)), uplink.ErrTokenExpired)
+		if fleet := testutil.Must(store.Collect(s.Vehicles(s.ctx))); fleet[0].Status != Enrolled || fleet[1].Status != Expired {
 			t.Errorf("fleet: %+v", fleet)
 		}
-		fresh := must(s.Reissue(s.ctx, "b")).Token.Secret
-		wantErr(t, second(other.Enroll(s.ctx, b)), uplink.ErrTokenUnknown)
-		wantErr(t, second(other.Enroll(s.ctx, fresh)), nil)
+		fresh := testutil.Must(s.Reissue(s.ctx, "b")).Token.Secret
+		testutil.WantErr(t, testutil.Err(other.Enroll(s.ctx, b)), uplink.ErrTokenUnknown)
+		testutil.OK(t, testutil.Err(other.Enroll(s.ctx, fresh)))
 		if _, err := s.Reissue(s.ctx, "b"); err == nil || !strings.Contains(err.Error(), "already enrolled") {
 			t.Errorf("a token for an enrolled vehicle: %v", err)
 		}
 
-		unused := must(s.AddVehicle(s.ctx, "c")).Token.Secret
-		if r := must(s.Revoke(s.ctx, "c", "")); !r.ListedUntil.IsZero() {
+		unused := testutil.Must(s.AddVehicle(s.ctx, "c")).Token.Secret
+		if r := testutil.Must(s.Revoke(s.ctx, "c", "")); !r.ListedUntil.IsZero() {
 			t.Errorf("a vehicle with no credentials is listed until %v", r.ListedUntil)
 		}
-		wantErr(t, second(s.connect(newKey()).Enroll(s.ctx, unused)), uplink.ErrRevoked)
+		testutil.WantErr(t, testutil.Err(s.connect(newKey()).Enroll(s.ctx, unused)), uplink.ErrRevoked)
 	})
 }
 
 func TestTokenWorksOnceUnderARace(t *testing.T) {
 	onBothStores(t, func(t *testing.T, s *site) {
-		secret := must(s.AddVehicle(s.ctx, "a")).Token.Secret
+		secret := testutil.Must(s.AddVehicle(s.ctx, "a")).Token.Secret
 		results := make([]error, 12)
 		var wg sync.WaitGroup
 		for i := range results {
@@ -113,11 +114,11 @@ func TestTokenWorksOnceUnderARace(t *testing.T) {
 func TestClassesStayEvenAndRandom(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		for i := range 6 {
-			must(s.AddVehicle(s.ctx, fmt.Sprint("single ", i)))
+			testutil.Must(s.AddVehicle(s.ctx, fmt.Sprint("single ", i)))
 			importFleet(s, fmt.Sprint("batch ", i, " "), 21)
 		}
 		sizes, openers := make([]int, s.params.Classes), map[int]bool{}
-		for i, v := range must(store.Collect(s.Vehicles(s.ctx))) {
+		for i, v := range testutil.Must(store.Collect(s.Vehicles(s.ctx))) {
 			if sizes[v.Class]++; slices.Max(sizes)-slices.Min(sizes) > 1 {
 				t.Fatalf("after %d vehicles the classes have %v", i+1, sizes)
 			}
@@ -136,7 +137,7 @@ func importFleet(s *site, prefix string, n int) (tickets []Ticket) {
 	for i := range rows {
 		rows[i] = Row{i + 2, fmt.Sprint(prefix, i)}
 	}
-	wantErr(s.tb, s.Import(s.ctx, rows, Delivery{Save: func(t []Ticket) error { tickets = t; return nil }, Progress: func(int, int) {}}), nil)
+	testutil.OK(s.tb, s.Import(s.ctx, rows, Delivery{Save: func(t []Ticket) error { tickets = t; return nil }, Progress: func(int, int) {}}))
 	return tickets
 }
 
@@ -146,7 +147,7 @@ func TestCredentialsStayInsideTheWindow(t *testing.T) {
 		now := uint64(s.params.PeriodOf(pseudonym.TickAt(time.Now()))) // a bubble starts at midnight
 		check := func(from uint64, count int, first uint64, n int, recorded uint64) {
 			t.Helper()
-			page := must(u.Credentials(s.ctx, from, count))
+			page := testutil.Must(u.Credentials(s.ctx, from, count))
 			if got := s.record("a").ProvisionedUntil.V; page.First != first || len(page.Items) != n || page.Horizon != now+12 || got != recorded {
 				t.Errorf("got %d from %d, horizon %d, recorded %d", len(page.Items), page.First, page.Horizon, got)
 			}
@@ -166,7 +167,7 @@ func TestLargestCredentialsFitAnAnswer(t *testing.T) {
 		p := pseudonym.DefaultParams()
 		p.Classes, p.ClassPrimes, p.DegreeX, p.DegreeY = 2, 16, 1, 8
 		s := newSite(t, p, "")
-		page := must(s.enrol("a").Credentials(s.ctx, 0, uplink.MaxCredentials))
+		page := testutil.Must(s.enrol("a").Credentials(s.ctx, 0, uplink.MaxCredentials))
 		if n := len(page.Items); n < 100 || n == uplink.MaxCredentials || s.record("a").ProvisionedUntil.V != page.First+uint64(n)-1 {
 			t.Errorf("%d credentials from %d, recorded %v", n, page.First, s.record("a").ProvisionedUntil)
 		}
@@ -194,7 +195,7 @@ func TestRenewalRacingRevocation(t *testing.T) {
 				got <- next
 			}()
 			<-started
-			r := must(s.Revoke(s.ctx, name, ""))
+			r := testutil.Must(s.Revoke(s.ctx, name, ""))
 			if end := s.params.PeriodStart(pseudonym.Period(<-got)).Time(); r.ListedUntil.Before(end) {
 				t.Fatalf("listed until %v, but provisioned until %v", r.ListedUntil, end)
 			}
@@ -206,7 +207,7 @@ func TestTime(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		u := s.enrol("a")
 		time.Sleep(1234567 * time.Microsecond)
-		if x := must(u.Time(s.ctx, func() time.Duration { return 0 })); !x.Receive.Equal(time.Now()) || !x.Send.Equal(time.Now()) {
+		if x := testutil.Must(u.Time(s.ctx, func() time.Duration { return 0 })); !x.Receive.Equal(time.Now()) || !x.Send.Equal(time.Now()) {
 			t.Errorf("at %v got %+v", time.Now(), x)
 		}
 	})

@@ -13,6 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/tool/sim/memnet"
 	"github.com/v2vauth/obud/internal/uplink"
 )
@@ -27,8 +28,8 @@ func closesAfter(conn net.Conn) time.Duration {
 // hold returns a connection on which one request has been answered.
 func (s *site) hold(config *tls.Config) net.Conn {
 	conn := tls.Client(s.dial(), config)
-	must(fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: aa\r\n\r\n", uplink.PathTime))
-	must(http.ReadResponse(bufio.NewReader(conn), nil)).Body.Close() //nolint:bodyclose // must hides the Close
+	testutil.Must(fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: aa\r\n\r\n", uplink.PathTime))
+	testutil.Must(http.ReadResponse(bufio.NewReader(conn), nil)).Body.Close() //nolint:bodyclose // Must hides the Close
 	return conn
 }
 
@@ -36,29 +37,29 @@ func TestVehicleRate(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		greedy, quiet := s.enrol("greedy"), s.enrol("quiet")
 		for range 200 {
-			must(greedy.Identity(s.ctx))
+			testutil.Must(greedy.Identity(s.ctx))
 		}
 		_, err := greedy.Identity(s.ctx)
-		wantErr(t, err, uplink.ErrRateLimited)
-		must(quiet.Identity(s.ctx))
+		testutil.WantErr(t, err, uplink.ErrRateLimited)
+		testutil.Must(quiet.Identity(s.ctx))
 		time.Sleep(uplink.RetryAfter(err))
-		must(greedy.Identity(s.ctx))
+		testutil.Must(greedy.Identity(s.ctx))
 	})
 }
 
 func TestStrangersAreLimitedByAddress(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		member := s.enrol("member")
-		must(member.Identity(s.ctx))
+		testutil.Must(member.Identity(s.ctx))
 		s.configure(func(c *Config) { c.AddressRate = 1 })
 		stranger := s.connect(newKey())
 		for range 20 {
-			wantErr(t, second(stranger.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrTokenUnknown)
+			testutil.WantErr(t, testutil.Err(stranger.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrTokenUnknown)
 		}
-		wantErr(t, second(stranger.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrUnreachable)
-		must(member.Identity(s.ctx)) // from the same address
+		testutil.WantErr(t, testutil.Err(stranger.Enroll(s.ctx, uplink.NewSecret())), uplink.ErrUnreachable)
+		testutil.Must(member.Identity(s.ctx)) // from the same address
 		time.Sleep(time.Second)
-		wantErr(t, second(stranger.Identity(s.ctx)), uplink.ErrUnknownKey)
+		testutil.WantErr(t, testutil.Err(stranger.Identity(s.ctx)), uplink.ErrUnknownKey)
 	})
 }
 
@@ -114,7 +115,7 @@ func TestOversizeHandshakeAndBody(t *testing.T) {
 			"Content-Length: 16\r\n\r\nnever finished":                                             " 503 ",
 		} {
 			conn := tls.Client(s.dial(), s.tls(u.key))
-			must(fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: aa\r\n%s", uplink.PathEnroll, body))
+			testutil.Must(fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: aa\r\n%s", uplink.PathEnroll, body))
 			if line, err := bufio.NewReader(conn).ReadString('\n'); !strings.Contains(line, want) {
 				t.Errorf("%.20q: got %q, %v", body, line, err)
 			}
@@ -129,16 +130,16 @@ func (s *site) scrape(path string) (int, string) {
 	go s.Server.ServeMetrics(l, func() error { return nil }) //nolint:errcheck // it ends when l closes
 	client := http.Client{Transport: &http.Transport{DialContext: l.Dial, DisableKeepAlives: true}}
 	resp, err := client.Get("http://aa" + path)
-	wantErr(s.tb, err, nil)
+	testutil.OK(s.tb, err)
 	defer resp.Body.Close()
-	return resp.StatusCode, string(must(io.ReadAll(resp.Body)))
+	return resp.StatusCode, string(testutil.Must(io.ReadAll(resp.Body)))
 }
 
 func TestMetricsAndHealth(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		u := s.enrol("secret-name")
-		must(u.Credentials(s.ctx, 0, 5))
-		wantErr(t, second(s.connect(newKey()).Identity(s.ctx)), uplink.ErrUnknownKey)
+		testutil.Must(u.Credentials(s.ctx, 0, 5))
+		testutil.WantErr(t, testutil.Err(s.connect(newKey()).Identity(s.ctx)), uplink.ErrUnknownKey)
 		_, page := s.scrape("/metrics")
 		for _, want := range []string{"aad_credentials_issued_total 5", "aad_connected_vehicles 1", `aad_requests_total{result="unknown_key",route="/v1/identity"} 1`} {
 			if !strings.Contains(page, want+"\n") || strings.Contains(page, "secret-name") {

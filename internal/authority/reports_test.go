@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -18,7 +19,7 @@ func TestEveryVerdictGetsTheSameAnswer(t *testing.T) {
 		send := func(data []byte) {
 			t.Helper()
 			start := time.Now()
-			code, answer := s.ask(s.tls(reporter.key), "POST", uplink.PathReports, must(uplink.Report{PSID: testPSID, Data: data}.MarshalBinary()))
+			code, answer := s.ask(s.tls(reporter.key), "POST", uplink.PathReports, testutil.Must(uplink.Report{PSID: testPSID, Data: data}.MarshalBinary()))
 			if code != "ok" || len(answer) != 0 || time.Since(start) != 100*time.Millisecond {
 				t.Errorf("got %s, %q after %v", code, answer, time.Since(start))
 			}
@@ -29,12 +30,12 @@ func TestEveryVerdictGetsTheSameAnswer(t *testing.T) {
 		altered := slices.Clone(honest)
 		altered[0] ^= 1
 		send(altered)
-		must(s.Revoke(s.ctx, "sender", ""))
+		testutil.Must(s.Revoke(s.ctx, "sender", ""))
 		send(s.seal(keys, "its seed is published"))
 
 		var got []store.Verdict
 		for _, name := range []string{"sender", ""} {
-			for _, r := range must(store.Collect(s.Reports(s.ctx, name))) {
+			for _, r := range testutil.Must(store.Collect(s.Reports(s.ctx, name))) {
 				got = append(got, r.Verdict)
 			}
 		}
@@ -52,20 +53,20 @@ func TestReportRateAndExpiry(t *testing.T) {
 		var frame []byte
 		for range 10 {
 			frame = s.seal(keys, "x")
-			wantErr(t, loud.report(frame), nil)
+			testutil.OK(t, loud.report(frame))
 		}
 		err := loud.report(frame)
-		wantErr(t, err, uplink.ErrRateLimited)
-		wantErr(t, quiet.report(frame), nil)
-		must(loud.Identity(s.ctx))
+		testutil.WantErr(t, err, uplink.ErrRateLimited)
+		testutil.OK(t, quiet.report(frame))
+		testutil.Must(loud.Identity(s.ctx))
 		time.Sleep(uplink.RetryAfter(err))
-		wantErr(t, loud.report(frame), nil)
-		if g := must(store.Collect(s.ReportGroups(s.ctx))); len(g) != 1 || g[0].Frames != 10 || g[0].Reporters != 2 {
+		testutil.OK(t, loud.report(frame))
+		if g := testutil.Must(store.Collect(s.ReportGroups(s.ctx))); len(g) != 1 || g[0].Frames != 10 || g[0].Reporters != 2 {
 			t.Errorf("groups %+v", g)
 		}
 
 		time.Sleep(time.Hour)
-		groups, log := must(store.Collect(s.ReportGroups(s.ctx))), must(store.Collect(s.Audit(s.ctx, "sender", time.Time{})))
+		groups, log := testutil.Must(store.Collect(s.ReportGroups(s.ctx))), testutil.Must(store.Collect(s.Audit(s.ctx, "sender", time.Time{})))
 		if len(groups) != 0 || len(log) != 4 { // added, enrolled and two traces
 			t.Errorf("an hour later: %+v, %+v", groups, log)
 		}
@@ -74,19 +75,19 @@ func TestReportRateAndExpiry(t *testing.T) {
 
 // framesOf returns a frame from each of n vehicles spread over the fleet, with their numbers.
 func framesOf(s *site, n int) (frames [][]byte, senders []uint32) {
-	size, period := must(s.store.FleetSize(s.ctx)), s.params.PeriodOf(pseudonym.TickAt(time.Now()))
+	size, period := testutil.Must(s.store.FleetSize(s.ctx)), s.params.PeriodOf(pseudonym.TickAt(time.Now()))
 	for i := range uint32(n) {
-		v := must(store.Collect(s.store.ByNumber(s.ctx, 1+i*size/uint32(n))))[0]
-		k := must(pseudonym.NewKeys(must(s.issuer.Credentials(v.Scheme(), period, 1))[0]))
+		v := testutil.Must(store.Collect(s.store.ByNumber(s.ctx, 1+i*size/uint32(n))))[0]
+		k := testutil.Must(pseudonym.NewKeys(testutil.Must(s.issuer.Credentials(v.Scheme(), period, 1))[0]))
 		data, _, err := k.Seal(nil, testPSID, fmt.Append(nil, i), s.params.PeriodStart(period), pseudonym.Nonce{})
-		wantErr(s.tb, err, nil)
+		testutil.OK(s.tb, err)
 		frames, senders = append(frames, data), append(senders, v.Number)
 	}
 	return frames, senders
 }
 
 func (s *site) mustTrace(frame []byte, sender uint32) {
-	if found := must(s.trace(s.ctx, testPSID, frame)); found.Verdict != pseudonym.Proven || found.Vehicle.Number != sender {
+	if found := testutil.Must(s.trace(s.ctx, testPSID, frame)); found.Verdict != pseudonym.Proven || found.Vehicle.Number != sender {
 		s.tb.Fatalf("vehicle %d's frame is %s to %d", sender, found.Verdict, found.Vehicle.Number)
 	}
 }

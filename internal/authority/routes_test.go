@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -46,7 +47,7 @@ var routeCases = map[string]routeCase{
 	},
 	"GET " + uplink.PathIdentity: {
 		own: func(s *site, caller string, answer []byte) bool {
-			return bytes.Equal(answer, must(must(s.issuer.Identity(s.record(caller).Scheme())).MarshalBinary()))
+			return bytes.Equal(answer, testutil.Must(testutil.Must(s.issuer.Identity(s.record(caller).Scheme())).MarshalBinary()))
 		},
 	},
 	"GET " + uplink.PathTime: {
@@ -59,7 +60,7 @@ var routeCases = map[string]routeCase{
 		own: func(s *site, caller string, answer []byte) bool {
 			var page uplink.Credentials
 			return page.UnmarshalBinary(answer) == nil &&
-				reflect.DeepEqual(page.Items, [][]byte{must(must(s.issuer.Credentials(s.record(caller).Scheme(), pseudonym.Period(page.First), 1))[0].MarshalBinary())})
+				reflect.DeepEqual(page.Items, [][]byte{testutil.Must(testutil.Must(s.issuer.Credentials(s.record(caller).Scheme(), pseudonym.Period(page.First), 1))[0].MarshalBinary())})
 		},
 	},
 	"GET " + uplink.PathBlacklist: {
@@ -70,19 +71,19 @@ var routeCases = map[string]routeCase{
 	},
 	"POST " + uplink.PathCheckIn: {
 		body: func(*site, *unit, uplink.Secret) []byte {
-			return must(uplink.CheckIn{Run: uplink.NewMark()}.MarshalBinary())
+			return testutil.Must(uplink.CheckIn{Run: uplink.NewMark()}.MarshalBinary())
 		},
 		own: func(s *site, caller string, answer []byte) bool {
 			var r uplink.Receipt
-			return r.UnmarshalBinary(answer) == nil && bytes.Contains(must(s.store.Runs().Of(s.ctx, s.record(caller))).Ledger, []byte(r.Turn.String()))
+			return r.UnmarshalBinary(answer) == nil && bytes.Contains(testutil.Must(s.store.Runs().Of(s.ctx, s.record(caller))).Ledger, []byte(r.Turn.String()))
 		},
 	},
 	"POST " + uplink.PathReports: {
 		body: func(s *site, owner *unit, _ uplink.Secret) []byte {
-			return must(uplink.Report{PSID: testPSID, Data: s.seal(owner.provision(), "x")}.MarshalBinary())
+			return testutil.Must(uplink.Report{PSID: testPSID, Data: s.seal(owner.provision(), "x")}.MarshalBinary())
 		},
 		own: func(s *site, caller string, answer []byte) bool {
-			reports := must(store.Collect(s.Reports(s.ctx, "owner")))
+			reports := testutil.Must(store.Collect(s.Reports(s.ctx, "owner")))
 			return len(answer) == 0 && reports[len(reports)-1].ReporterName == caller
 		},
 	},
@@ -94,7 +95,7 @@ const noAnswer = "no answer"
 func (s *site) ask(config *tls.Config, method, target string, body []byte) (code string, answer []byte) {
 	conn := tls.Client(s.dial(), config)
 	defer conn.Close()
-	req := must(http.NewRequest(method, "https://aa"+target, bytes.NewReader(body)))
+	req := testutil.Must(http.NewRequest(method, "https://aa"+target, bytes.NewReader(body)))
 	if req.Write(conn) != nil {
 		return noAnswer, nil
 	}
@@ -103,7 +104,7 @@ func (s *site) ask(config *tls.Config, method, target string, body []byte) (code
 		return noAnswer, nil
 	}
 	defer resp.Body.Close()
-	answer = must(io.ReadAll(resp.Body))
+	answer = testutil.Must(io.ReadAll(resp.Body))
 	if resp.StatusCode == http.StatusOK {
 		return "ok", answer
 	}
@@ -115,7 +116,7 @@ func (s *site) ask(config *tls.Config, method, target string, body []byte) (code
 }
 
 func (s *site) tls(key ed25519.PrivateKey) *tls.Config {
-	return must(uplink.ClientTLS(key, s.PublicKey()))
+	return testutil.Must(uplink.ClientTLS(key, s.PublicKey()))
 }
 
 func TestEveryRouteWithEveryKey(t *testing.T) {
@@ -124,17 +125,17 @@ func TestEveryRouteWithEveryKey(t *testing.T) {
 		if len(routeCases) != len(routes) {
 			t.Errorf("%d routes, but %d in routeCases", len(routes), len(routeCases))
 		}
-		ticket := must(s.AddVehicle(s.ctx, "owner"))
+		ticket := testutil.Must(s.AddVehicle(s.ctx, "owner"))
 		owner, other, revoked, rejoined := s.redeem(ticket), s.enrol("other"), s.enrol("revoked"), s.enrol("rejoined")
 		revoked.provision()
-		must(s.Revoke(s.ctx, "revoked", ""))
-		must(s.Revoke(s.ctx, "rejoined", ""))
-		s.redeem(must(s.Rejoin(s.ctx, "rejoined")))
+		testutil.Must(s.Revoke(s.ctx, "revoked", ""))
+		testutil.Must(s.Revoke(s.ctx, "rejoined", ""))
+		s.redeem(testutil.Must(s.Rejoin(s.ctx, "rejoined")))
 
 		noKey, notEd25519, borrowed := s.tls(newKey()), s.tls(newKey()), s.tls(owner.key)
 		noKey.Certificates = nil
-		ecdsaKey, blank := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), new(x509.Certificate)
-		notEd25519.Certificates[0] = tls.Certificate{PrivateKey: ecdsaKey, Certificate: [][]byte{must(x509.CreateCertificate(rand.Reader, blank, blank, ecdsaKey.Public(), ecdsaKey))}}
+		ecdsaKey, blank := testutil.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), new(x509.Certificate)
+		notEd25519.Certificates[0] = tls.Certificate{PrivateKey: ecdsaKey, Certificate: [][]byte{testutil.Must(x509.CreateCertificate(rand.Reader, blank, blank, ecdsaKey.Public(), ecdsaKey))}}
 		borrowed.Certificates[0].PrivateKey = newKey()
 
 		for _, r := range routes {
@@ -187,8 +188,8 @@ func TestEveryRouteWithEveryKey(t *testing.T) {
 }
 
 func (s *site) state() string {
-	log := slices.DeleteFunc(must(store.Collect(s.Audit(s.ctx, "", time.Time{}))), func(e store.Event) bool { return e.Action == store.Reenrolled })
-	return fmt.Sprint(must(store.Collect(s.Vehicles(s.ctx))), log, must(s.store.Runs().LastChange(s.ctx)), must(store.Collect(s.ReportGroups(s.ctx))))
+	log := slices.DeleteFunc(testutil.Must(store.Collect(s.Audit(s.ctx, "", time.Time{}))), func(e store.Event) bool { return e.Action == store.Reenrolled })
+	return fmt.Sprint(testutil.Must(store.Collect(s.Vehicles(s.ctx))), log, testutil.Must(s.store.Runs().LastChange(s.ctx)), testutil.Must(store.Collect(s.ReportGroups(s.ctx))))
 }
 
 func TestBadRequests(t *testing.T) {
@@ -227,7 +228,7 @@ func FuzzRequest(f *testing.F) {
 	s := newSite(f, testParams(), "")
 	s.configure(func(c *Config) { c.AddressRate, c.VehicleRate, c.ReportRate = 1e6, 1e6, 1e6 })
 	u := s.enrol("a")
-	frame := must(uplink.Report{Data: s.seal(u.provision(), "x"), Reason: "\x00"}.MarshalBinary())
+	frame := testutil.Must(uplink.Report{Data: s.seal(u.provision(), "x"), Reason: "\x00"}.MarshalBinary())
 	routes, config := s.Server.Routes, s.tls(u.key)
 	for i := range routes {
 		f.Add(uint8(i), "from=1&count=2&after=ffffffffffffffffffffffffffffffff", frame)

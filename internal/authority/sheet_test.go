@@ -11,6 +11,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
@@ -20,8 +21,8 @@ var sheets = map[string]string{
 	"clean":          cleanSheet,
 	"BOM and CRLF":   "\uFEFF" + strings.ReplaceAll(cleanSheet, "\n", "\r\n"),
 	"CR":             strings.ReplaceAll(cleanSheet, "\n", "\r"),
-	"UTF-16 tabs":    must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String("depot\tname\r\n\tBüs, 1\r\n\t007\r\n")),
-	"Windows-1252":   must(charmap.Windows1252.NewEncoder().String(cleanSheet)),
+	"UTF-16 tabs":    testutil.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String("depot\tname\r\n\tBüs, 1\r\n\t007\r\n")),
+	"Windows-1252":   testutil.Must(charmap.Windows1252.NewEncoder().String(cleanSheet)),
 	"semicolons":     "name;depot\nBüs, 1;a,b\n007;\n",
 	"sep line":       "sep=:\nname:depot\nBüs, 1:x\n007:y",
 	"header case":    "\" NAME \",\n\"Büs, 1\",\n 007 ,\n",
@@ -39,14 +40,14 @@ func TestSheetsAsSaved(t *testing.T) {
 			t.Errorf("%s: %v, %v", kind, rows, err)
 		}
 	}
-	if rows := must(ParseSheet([]byte("name,Unit ID\na,b\n"), "unit_id")); !slices.Equal(rows, []Row{{2, "b"}}) {
+	if rows := testutil.Must(ParseSheet([]byte("name,Unit ID\na,b\n"), "unit_id")); !slices.Equal(rows, []Row{{2, "b"}}) {
 		t.Errorf("another column: %v", rows)
 	}
 }
 
 func TestImportNamesTheRowAndAddsNothing(t *testing.T) {
 	onBothStores(t, func(t *testing.T, s *site) {
-		must(s.AddVehicle(s.ctx, "taken"))
+		testutil.Must(s.AddVehicle(s.ctx, "taken"))
 		before := s.state()
 		load := func(sheet string, save func([]Ticket) error) error {
 			rows, err := ParseSheet([]byte(sheet), "name")
@@ -76,15 +77,15 @@ func TestImportNamesTheRowAndAddsNothing(t *testing.T) {
 			"name\na\n\"b\nc\"\n":                 "row 3: the name \"b\\nc\" is not one line",
 			"name\na\n" + strings.Repeat("x", 65): "row 3: the name",
 		} {
-			wantText(t, load(sheet, func([]Ticket) error { t.Errorf("%q gave tokens", sheet); return nil }), want)
+			testutil.WantText(t, load(sheet, func([]Ticket) error { t.Errorf("%q gave tokens", sheet); return nil }), want)
 		}
 		full := errors.New("disk full")
-		wantErr(t, load(cleanSheet, func([]Ticket) error { return full }), full)
+		testutil.WantErr(t, load(cleanSheet, func([]Ticket) error { return full }), full)
 		if s.state() != before {
 			t.Error("a failed import changed the records")
 		}
-		wantText(t, load(cleanSheet, func([]Ticket) error { return second(s.AddVehicle(s.ctx, "007")) }), "row 3: there is already")
-		if n := must(s.store.FleetSize(s.ctx)); n != 2 {
+		testutil.WantText(t, load(cleanSheet, func([]Ticket) error { return testutil.Err(s.AddVehicle(s.ctx, "007")) }), "row 3: there is already")
+		if n := testutil.Must(s.store.FleetSize(s.ctx)); n != 2 {
 			t.Errorf("%d vehicles after losing a race for a name", n)
 		}
 	})
@@ -95,13 +96,13 @@ func TestImportedAndReissuedTokensWork(t *testing.T) {
 		old := importFleet(s, "v", addBatch+3)
 		s.redeem(old[addBatch+2])
 		var fresh []Ticket
-		wantErr(t, s.ReissueAll(s.ctx, Delivery{Save: func(t []Ticket) error { fresh = t; return nil }, Progress: func(int, int) {}}), nil)
+		testutil.OK(t, s.ReissueAll(s.ctx, Delivery{Save: func(t []Ticket) error { fresh = t; return nil }, Progress: func(int, int) {}}))
 		u := s.connect(newKey())
-		wantErr(t, second(u.Enroll(s.ctx, old[7].Token.Secret)), uplink.ErrTokenUnknown)
-		if got := must(u.Enroll(s.ctx, fresh[7].Token.Secret)); got.Name != "v7" || len(fresh) != len(old)-1 {
+		testutil.WantErr(t, testutil.Err(u.Enroll(s.ctx, old[7].Token.Secret)), uplink.ErrTokenUnknown)
+		if got := testutil.Must(u.Enroll(s.ctx, fresh[7].Token.Secret)); got.Name != "v7" || len(fresh) != len(old)-1 {
 			t.Errorf("%d tokens, the eighth for %s", len(fresh), got.Name)
 		}
-		for i, v := range must(store.Collect(s.Vehicles(s.ctx))) {
+		for i, v := range testutil.Must(store.Collect(s.Vehicles(s.ctx))) {
 			if v.Name != fmt.Sprint("v", i) {
 				t.Fatalf("vehicle %d is %s", i, v.Name)
 			}
@@ -124,7 +125,7 @@ func FuzzSheet(f *testing.F) {
 				t.Fatalf("%+v follows row %d", row, last)
 			}
 			last = row.Number
-			if name, err := cleanName(row.Name); err == nil && must(cleanName(name)) != name {
+			if name, err := cleanName(row.Name); err == nil && testutil.Must(cleanName(name)) != name {
 				t.Fatalf("%q is not clean", name)
 			}
 		}

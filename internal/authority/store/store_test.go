@@ -16,6 +16,7 @@ import (
 	"time"
 
 	_ "github.com/v2vauth/obud/internal/authority/store/postgres"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/internal/testutil/pgtest"
 )
 
@@ -27,30 +28,9 @@ var (
 	epoch   = time.Date(2040, 1, 1, 0, 0, 0, 0, time.UTC) // past 32 bits, even in seconds
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func wantErr(t *testing.T, got, want error) {
-	t.Helper()
-	if !errors.Is(got, want) {
-		t.Fatalf("got error %v, want %v", got, want)
-	}
-}
-
-func wantText(t *testing.T, err error, text string) {
-	t.Helper()
-	if err == nil || !strings.Contains(err.Error(), text) {
-		t.Fatalf("got error %v, want one with %q", err, text)
-	}
-}
-
 func emptyFile(t *testing.T) string {
 	path := filepath.Join(t.TempDir(), "odd ?#% name.db")
-	wantErr(t, os.WriteFile(path, nil, 0o600), nil)
+	testutil.OK(t, os.WriteFile(path, nil, 0o600))
 	return path
 }
 
@@ -61,7 +41,7 @@ func onEngines(t *testing.T, test func(t *testing.T, open func() *Store)) {
 		t.Run(name, func(t *testing.T) {
 			address := create(t)
 			test(t, func() *Store {
-				s := must(open(address))
+				s := testutil.Must(open(address))
 				t.Cleanup(func() { s.Close() })
 				return s
 			})
@@ -75,7 +55,7 @@ func onEngines(t *testing.T, test func(t *testing.T, open func() *Store)) {
 func onStores(t *testing.T, test func(t *testing.T, s *Store)) {
 	onEngines(t, func(t *testing.T, open func() *Store) {
 		s := open()
-		wantErr(t, s.Create(ctx, testKey), nil)
+		testutil.OK(t, s.Create(ctx, testKey))
 		update(t, s, func(tx *Tx) error { return tx.AddVehicles(ctx, vehicle(1, 1), vehicle(2, 1), vehicle(3, 1)) })
 		test(t, s)
 	})
@@ -83,7 +63,7 @@ func onStores(t *testing.T, test func(t *testing.T, s *Store)) {
 
 func update(t *testing.T, s *Store, f func(*Tx) error) {
 	t.Helper()
-	wantErr(t, s.Update(ctx, f), nil)
+	testutil.OK(t, s.Update(ctx, f))
 }
 
 func vehicle(number, generation uint32) Vehicle {
@@ -97,11 +77,11 @@ func vehicle(number, generation uint32) Vehicle {
 func TestCreateAndAttach(t *testing.T) {
 	onEngines(t, func(t *testing.T, open func() *Store) {
 		s := open()
-		wantText(t, s.Attach(ctx, testKey), "holds no authority")
-		wantErr(t, s.Create(ctx, testKey), nil)
-		wantErr(t, open().Create(ctx, testKey), ErrNotEmpty)
-		wantErr(t, open().Attach(ctx, testKey), nil)
-		wantText(t, s.Attach(ctx, make([]byte, 32)), "another key")
+		testutil.WantText(t, s.Attach(ctx, testKey), "holds no authority")
+		testutil.OK(t, s.Create(ctx, testKey))
+		testutil.WantErr(t, open().Create(ctx, testKey), ErrNotEmpty)
+		testutil.OK(t, open().Attach(ctx, testKey))
+		testutil.WantText(t, s.Attach(ctx, make([]byte, 32)), "another key")
 	})
 }
 
@@ -109,10 +89,10 @@ func TestMigration(t *testing.T) {
 	onEngines(t, func(t *testing.T, open func() *Store) {
 		s, released := open(), migrations
 		defer func() { migrations = released }()
-		wantErr(t, s.Create(ctx, testKey), nil)
+		testutil.OK(t, s.Create(ctx, testKey))
 
 		migrations = append(slices.Clip(released), `CREATE TABLE later (n BIGINT); SELECT nonsense`)
-		wantText(t, s.Attach(ctx, testKey), "nonsense")
+		testutil.WantText(t, s.Attach(ctx, testKey), "nonsense")
 
 		// The failure must have left nothing, and replicas may upgrade at the same moment.
 		migrations[len(released)] = `CREATE TABLE later (n BIGINT)`
@@ -120,11 +100,11 @@ func TestMigration(t *testing.T) {
 		for _, replica := range []*Store{s, open(), open()} {
 			go func() { results <- replica.Attach(ctx, testKey) }()
 		}
-		wantErr(t, errors.Join(<-results, <-results, <-results), nil)
+		testutil.OK(t, errors.Join(<-results, <-results, <-results))
 		update(t, s, func(tx *Tx) error { return tx.insert(ctx, "later", "n", []any{1}) })
 
 		migrations = released
-		wantText(t, s.Attach(ctx, testKey), fmt.Sprintf("schema version %d", len(released)+1))
+		testutil.WantText(t, s.Attach(ctx, testKey), fmt.Sprintf("schema version %d", len(released)+1))
 	})
 }
 
@@ -133,8 +113,8 @@ func TestCommitsAreDurable(t *testing.T) {
 		s, query, want := open(), `PRAGMA synchronous`, "2"
 		if s.postgres {
 			var name string
-			wantErr(t, get(s.db.QueryRowContext(ctx, `SELECT current_database()`), &name), nil)
-			must(s.readers.ExecContext(ctx, `ALTER DATABASE `+name+` SET synchronous_commit = off`))
+			testutil.OK(t, get(s.db.QueryRowContext(ctx, `SELECT current_database()`), &name))
+			testutil.Must(s.readers.ExecContext(ctx, `ALTER DATABASE `+name+` SET synchronous_commit = off`))
 			s, query, want = open(), `SHOW synchronous_commit`, "on"
 		}
 		var got string
@@ -155,13 +135,13 @@ func TestBadURLKeepsItsPassword(t *testing.T) {
 
 func TestUpdatesTakeTurnsAcrossProcesses(t *testing.T) {
 	onEngines(t, func(t *testing.T, open func() *Store) {
-		wantErr(t, open().Create(ctx, testKey), nil)
+		testutil.OK(t, open().Create(ctx, testKey))
 		var wg sync.WaitGroup
 		for range 4 {
 			s := open()
 			wg.Go(func() {
 				for range 10 {
-					err := s.Update(ctx, func(tx *Tx) error { return tx.Publish(ctx, must(tx.LastSequence(ctx))+1, nil, epoch) })
+					err := s.Update(ctx, func(tx *Tx) error { return tx.Publish(ctx, testutil.Must(tx.LastSequence(ctx))+1, nil, epoch) })
 					if err != nil {
 						t.Error(err)
 					}
@@ -169,7 +149,7 @@ func TestUpdatesTakeTurnsAcrossProcesses(t *testing.T) {
 			})
 		}
 		wg.Wait()
-		if got := must(open().LastSequence(ctx)); got != 40 {
+		if got := testutil.Must(open().LastSequence(ctx)); got != 40 {
 			t.Errorf("last sequence %d", got)
 		}
 	})
@@ -178,8 +158,8 @@ func TestUpdatesTakeTurnsAcrossProcesses(t *testing.T) {
 func TestVehicles(t *testing.T) {
 	onStores(t, func(t *testing.T, s *Store) {
 		undo := errors.New("undo")
-		wantErr(t, s.Update(ctx, func(tx *Tx) error { return errors.Join(tx.AddVehicles(ctx, vehicle(4, 1)), undo) }), undo)
-		if n := must(s.FleetSize(ctx)); n != 3 {
+		testutil.WantErr(t, s.Update(ctx, func(tx *Tx) error { return errors.Join(tx.AddVehicles(ctx, vehicle(4, 1)), undo) }), undo)
+		if n := testutil.Must(s.FleetSize(ctx)); n != 3 {
 			t.Errorf("%d vehicles after a failed update", n)
 		}
 
@@ -187,8 +167,8 @@ func TestVehicles(t *testing.T) {
 		v.Key, v.Enrolled = testKey, epoch.Add(time.Minute)
 		update(t, s, func(tx *Tx) error { return tx.Enrol(ctx, v) })
 		const far = 1 << 35
-		wantErr(t, s.Provision(ctx, v, far), nil)
-		wantErr(t, s.Provision(ctx, v, far-1), nil)
+		testutil.OK(t, s.Provision(ctx, v, far))
+		testutil.OK(t, s.Provision(ctx, v, far-1))
 		v.ProvisionedUntil.V, v.ProvisionedUntil.Valid = far, true
 		v.Revoked, v.RevokedPeriod = epoch.Add(time.Hour), far-5
 		update(t, s, func(tx *Tx) error {
@@ -198,24 +178,24 @@ func TestVehicles(t *testing.T) {
 			}
 			return errors.Join(err, tx.AddGeneration(ctx, vehicle(2, 2)))
 		})
-		wantErr(t, s.Provision(ctx, v, far+1), ErrRevoked)
+		testutil.WantErr(t, s.Provision(ctx, v, far+1), ErrRevoked)
 
 		next := vehicle(2, 2)
 		for name, c := range map[string]struct{ got, want []Vehicle }{
-			"key":     {[]Vehicle{must(s.ByKey(ctx, testKey))}, []Vehicle{v}},
-			"token":   {[]Vehicle{must(s.ByToken(ctx, v.Token))}, []Vehicle{v}},
-			"name":    {[]Vehicle{must(s.ByName(ctx, v.Name))}, []Vehicle{next}},
-			"locator": {must(Collect(s.ByLocator(ctx, v.Locator))), []Vehicle{v}},
-			"number":  {must(Collect(s.ByNumber(ctx, 2))), []Vehicle{next, v}},
-			"highest": {must(Collect(s.ByNumber(ctx, 1<<32-1))), nil},
-			"listing": {must(Collect(s.Vehicles(ctx, 1))), []Vehicle{next, vehicle(3, 1)}},
+			"key":     {[]Vehicle{testutil.Must(s.ByKey(ctx, testKey))}, []Vehicle{v}},
+			"token":   {[]Vehicle{testutil.Must(s.ByToken(ctx, v.Token))}, []Vehicle{v}},
+			"name":    {[]Vehicle{testutil.Must(s.ByName(ctx, v.Name))}, []Vehicle{next}},
+			"locator": {testutil.Must(Collect(s.ByLocator(ctx, v.Locator))), []Vehicle{v}},
+			"number":  {testutil.Must(Collect(s.ByNumber(ctx, 2))), []Vehicle{next, v}},
+			"highest": {testutil.Must(Collect(s.ByNumber(ctx, 1<<32-1))), nil},
+			"listing": {testutil.Must(Collect(s.Vehicles(ctx, 1))), []Vehicle{next, vehicle(3, 1)}},
 		} {
 			if !reflect.DeepEqual(c.got, c.want) {
 				t.Errorf("by %s:\n got %+v\nwant %+v", name, c.got, c.want)
 			}
 		}
 		_, err := s.ByKey(ctx, nil)
-		wantErr(t, err, ErrNotFound)
+		testutil.WantErr(t, err, ErrNotFound)
 	})
 }
 
@@ -228,7 +208,7 @@ func TestBlacklist(t *testing.T) {
 		})
 		check := func(after Position, now time.Time, limit, size int, want string) Position {
 			t.Helper()
-			p := must(s.Blacklist(ctx, after, now, limit, size))
+			p := testutil.Must(s.Blacklist(ctx, after, now, limit, size))
 			if got := fmt.Sprintf("%s next %d more %v restarted %v", p.Entries, p.Next.Sequence, p.More, p.Restarted); got != want {
 				t.Errorf("got %q, want %q", got, want)
 			}
@@ -288,11 +268,11 @@ func TestFrameCountsOnce(t *testing.T) {
 			{Vehicle: vehicle(3, 1).Name, Generation: 1, Reporters: 2, Frames: 2, Proven: 1, Indicated: 1, Automatic: 1, First: at(1), Last: at(2)},
 			{Reporters: 3, Frames: 2, Automatic: 2, First: at(1), Last: at(3)},
 		}
-		if got := must(Collect(s.ReportGroups(ctx))); !slices.Equal(got, want) {
+		if got := testutil.Must(Collect(s.ReportGroups(ctx))); !slices.Equal(got, want) {
 			t.Errorf("groups:\n got %+v\nwant %+v", got, want)
 		}
 		odd.ID, odd.ReporterName, odd.VehicleName = 5, vehicle(1, 1).Name, vehicle(3, 1).Name
-		if got := must(Collect(s.Reports(ctx, 3))); len(got) != 3 || !reflect.DeepEqual(got[2], odd) {
+		if got := testutil.Must(Collect(s.Reports(ctx, 3))); len(got) != 3 || !reflect.DeepEqual(got[2], odd) {
 			t.Errorf("reports: %+v", got)
 		}
 	})
@@ -303,7 +283,7 @@ func TestReportsAreBounded(t *testing.T) {
 		check := func(want ...byte) {
 			t.Helper()
 			var frames []byte
-			for _, r := range must(Collect(s.Reports(ctx, 3))) {
+			for _, r := range testutil.Must(Collect(s.Reports(ctx, 3))) {
 				frames = append(frames, r.FrameID...)
 			}
 			if !bytes.Equal(frames, want) {
@@ -335,7 +315,7 @@ func TestAuditTrimsOnlyTraces(t *testing.T) {
 			return tx.TrimTraces(ctx, 3)
 		})
 		ids := func(vehicle uint32, since time.Time) (ids []int64) {
-			for _, e := range must(Collect(s.Events(ctx, vehicle, since))) {
+			for _, e := range testutil.Must(Collect(s.Events(ctx, vehicle, since))) {
 				ids = append(ids, e.ID)
 			}
 			return ids
@@ -348,17 +328,17 @@ func TestAuditTrimsOnlyTraces(t *testing.T) {
 
 // dump returns every row of every table.
 func dump(s *Store) (lines []string) {
-	for _, table := range must(s.tables(ctx, s.Reader)) {
-		rows := must(s.db.QueryContext(ctx, `SELECT * FROM `+table))
-		values := make([]any, len(must(rows.Columns())))
+	for _, table := range testutil.Must(s.tables(ctx, s.Reader)) {
+		rows := testutil.Must(s.db.QueryContext(ctx, `SELECT * FROM `+table))
+		values := make([]any, len(testutil.Must(rows.Columns())))
 		for dest := make([]any, len(values)); rows.Next(); {
 			for i := range dest {
 				dest[i] = &values[i]
 			}
-			must(0, rows.Scan(dest...))
+			testutil.Must(0, rows.Scan(dest...))
 			lines = append(lines, fmt.Sprintln(table, values))
 		}
-		must(0, rows.Err())
+		testutil.Must(0, rows.Err())
 	}
 	slices.Sort(lines)
 	return lines
@@ -368,19 +348,19 @@ func TestBackupIsOneMomentAndMovesBetweenEngines(t *testing.T) {
 	onStores(t, func(t *testing.T, s *Store) {
 		update(t, s, func(tx *Tx) error {
 			for n := uint32(4); n < 3*insertBatch; n++ {
-				must(0, tx.AddVehicles(ctx, vehicle(n, 1)))
+				testutil.Must(0, tx.AddVehicles(ctx, vehicle(n, 1)))
 			}
 			return errors.Join(tx.Publish(ctx, 1, []byte{0}, epoch), tx.Publish(ctx, 2, nil, epoch), tx.Audit(ctx, Event{Time: epoch, Action: Added, Detail: "007"}))
 		})
 		add(t, s, ReportLimits{9, 9}, report(1, 2, 1, Proven, false))
 		want, path, late := dump(s), emptyFile(t), uint32(100)
 		manifest := Manifest{epoch, []byte("key"), []byte("config")}
-		wantErr(t, s.Backup(ctx, path, manifest, func(int) {
+		testutil.WantErr(t, s.Backup(ctx, path, manifest, func(int) {
 			late++
 			update(t, s, func(tx *Tx) error { return tx.AddVehicles(ctx, vehicle(late, 1)) })
 		}), nil)
 
-		backup := must(OpenBackup(ctx, path))
+		backup := testutil.Must(OpenBackup(ctx, path))
 		defer backup.Close()
 		if !reflect.DeepEqual(backup.Manifest, manifest) {
 			t.Errorf("manifest %+v", backup.Manifest)
@@ -388,20 +368,20 @@ func TestBackupIsOneMomentAndMovesBetweenEngines(t *testing.T) {
 		restore := func(into *Store) error {
 			return into.Restore(ctx, backup, func(int) {}, func(*Tx) error { return nil })
 		}
-		wantErr(t, restore(s), ErrNotEmpty)
+		testutil.WantErr(t, restore(s), ErrNotEmpty)
 		onEngines(t, func(t *testing.T, open func() *Store) {
 			into := open()
-			wantErr(t, restore(into), nil)
-			wantErr(t, into.Attach(ctx, testKey), nil)
+			testutil.OK(t, restore(into))
+			testutil.OK(t, into.Attach(ctx, testKey))
 			if got := dump(into); !slices.Equal(got, want) {
 				t.Errorf("restored:\n%s\nwant:\n%s", got, want)
 			}
 		})
 
-		whole := must(os.ReadFile(path))
+		whole := testutil.Must(os.ReadFile(path))
 		for _, damaged := range [][]byte{nil, whole[:len(whole)/2], whole[:len(whole)-4096], []byte("name\nbus\n")} {
 			path := emptyFile(t)
-			wantErr(t, os.WriteFile(path, damaged, 0o600), nil)
+			testutil.OK(t, os.WriteFile(path, damaged, 0o600))
 			if _, err := OpenBackup(ctx, path); err == nil {
 				t.Errorf("a backup of %d bytes opened", len(damaged))
 			}
