@@ -131,6 +131,6 @@ func (c *clusters) save() (ok bool) {
 			c.mu.Unlock()
 		}
 	}
-	c.warnings.set("clusters", "cannot store the clusters, so a restart will need the authority", err)
+	c.warnings.set("clusters_store", "cannot store the clusters, so a restart will need the authority", err)
 	return err == nil
 }

@@ -129,7 +129,7 @@ func (r *renewal) scrub(ctx context.Context) {
 		r.log.Warn("the enrolment is unreadable; writing it again", "error", err)
 		unit, err = r.store.Enrol(r.unit.Enrolment)
 	}
-	r.warnings.set("enrolment", "the next start will not find the enrolment", err)
+	r.warnings.set("enrolment_store", "the next start will not find the enrolment", err)
 	if err == nil && unit.Damage != nil {
 		r.log.Warn("a copy of the enrolment was unreadable", "error", unit.Damage)
 	}

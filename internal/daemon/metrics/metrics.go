@@ -79,6 +79,7 @@ func (out scrape) traffic(t client.Traffic) {
 func (out scrape) radio(r client.RadioStatus) {
 	out.gauge("radio_up", "1 while frames can move.", one(r.Up))
 	out.gauge("radio_confirms", "1 if the radio reports the fate of sent frames.", one(r.Confirms))
+	out.gauge("radio_warnings", "The radio's own warnings, which obud status shows.", float64(len(r.Warnings)))
 	out.count("radio_overruns", "Frames lost before the daemon read them.", r.Overruns)
 	out.count("radio_confirmed", "Frames that the radio says reached the air.", r.Confirmed)
 	out.count("radio_failed", "Frames that the radio says did not.", r.Failed)
