@@ -1,6 +1,6 @@
 # The DSRC radio of a Cohda MK5 or MK6, with obud running on the unit.
 #
-# Enrol first: obud enroll --config FILE TOKEN
+# Enrol first: obud enroll --config FILE -
 # Every key is described in docs/configuration.md and docs/radios.md.
 # A line that is commented out shows a default, or else says "for example".
 

@@ -1,6 +1,6 @@
 # WSMP on a cable, a veth or a bridge, with EtherType 0x88DC. This needs CAP_NET_RAW.
 #
-# Enrol first: obud enroll --config FILE TOKEN
+# Enrol first: obud enroll --config FILE -
 # Every key is described in docs/configuration.md and docs/radios.md.
 # A line that is commented out shows a default, or else says "for example".
 

@@ -1,7 +1,7 @@
 # A Cohda, Commsignia or Kapsch unit whose own stack drives the radio, with obud
 # on a computer beside it. The unit's link address links its frames.
 #
-# Enrol first: obud enroll --config FILE TOKEN
+# Enrol first: obud enroll --config FILE -
 # Every key is described in docs/configuration.md and docs/radios.md.
 # A line that is commented out shows a default, or else says "for example".
 

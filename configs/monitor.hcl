@@ -1,7 +1,7 @@
 # An 802.11p card under Linux, by monitor mode and injection. obud writes the
 # whole 802.11 header, and nothing in it links a unit's frames.
 #
-# Enrol first: obud enroll --config FILE TOKEN
+# Enrol first: obud enroll --config FILE -
 # Every key is described in docs/configuration.md and docs/radios.md.
 # A line that is commented out shows a default, or else says "for example".
 

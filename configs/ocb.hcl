@@ -1,7 +1,7 @@
 # An 802.11p card under Linux, in OCB mode. The kernel's sequence numbers link a
 # unit's frames in this mode, so prefer monitor.hcl where the card can inject.
 #
-# Enrol first: obud enroll --config FILE TOKEN
+# Enrol first: obud enroll --config FILE -
 # Every key is described in docs/configuration.md and docs/radios.md.
 # A line that is commented out shows a default, or else says "for example".
 

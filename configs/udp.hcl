@@ -1,7 +1,7 @@
 # No radio: daemons on one machine or a LAN exchange frames over UDP. This needs
 # no root. For a second daemon, copy this file to another directory.
 #
-# Enrol first: obud enroll --config FILE TOKEN
+# Enrol first: obud enroll --config FILE -
 # Every key is described in docs/configuration.md and docs/radios.md.
 # A line that is commented out shows a default, or else says "for example".
 

@@ -60,14 +60,19 @@ func clusterFormCommand() *cobra.Command {
 
 func enterCommand(cmd *cobra.Command, r *client.ClusterRequest, enter func(*client.Client, context.Context, client.ClusterRequest) (client.Membership, error)) *cobra.Command {
 	flags := cmd.Flags()
-	flags.StringVar(&r.Invitation, "invitation", "", "the `CODE` that every member must give")
-	file := flags.String("invitation-file", "", "read the code from `FILE`, so that other local users cannot see it")
+	flags.StringVar(&r.Invitation, "invitation", "", "the `CODE` that every member must give; other local users can see it here")
+	file := flags.String("invitation-file", "", "read the code from `FILE`, or with - ask for it")
 	cmd.MarkFlagsMutuallyExclusive("invitation", "invitation-file")
 	wait := flags.Duration("wait", 0, "wait this long for the cluster token, and fail if it does not come")
 	cmd.Args = cli.Args(1, 1)
 	return withDaemon(cmd, func(c call, args []string) error {
 		r.Name = args[0]
-		if flags.Changed("invitation-file") {
+		if *file == "-" {
+			var err error
+			if r.Invitation, err = readSecret(cmd, "invitation code", func(string) error { return nil }); err != nil {
+				return err
+			}
+		} else if flags.Changed("invitation-file") {
 			code, err := text.ReadFile(*file, maxInvitationFile)
 			if err != nil {
 				return err

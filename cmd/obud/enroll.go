@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,22 +10,22 @@ import (
 	"github.com/v2vauth/obud/internal/cli"
 	"github.com/v2vauth/obud/internal/daemon/service"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
 )
-
-// maxInput bounds what a command reads as one token, payload or frame.
-const maxInput = 32 << 10
 
 func enrollCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "enroll TOKEN",
+		Use:     "enroll -",
 		Aliases: []string{"enrol"},
 		Short:   "Join an authority's fleet with a one-time enrolment token",
 		Long: "Redeems an enrolment token from `aad vehicle add` or `aad vehicle rejoin`, and fetches the time, the blacklist\n" +
 			"and credentials. If the daemon is running, it returns soon after the unit works, and the daemon fetches the\n" +
 			"rest of the window. Otherwise it fetches the whole window; interrupt it to leave the rest to the daemon.\n" +
 			"If it fails, it is safe to repeat the same command.\n" +
-			"With - as TOKEN it reads standard input, so that other users cannot see the enrolment token.",
-		Args: cli.Args(1, 1),
+			"It asks for the enrolment token, or reads it from standard input. The enrolment token can also take the\n" +
+			"place of -, but other users of the machine can then see it.",
+		Example: "  sudo obud enroll -\n  aad vehicle add bus-12 | obud enroll -",
+		Args:    cli.Args(1, 1),
 	}
 	var request client.EnrollRequest
 	cmd.Flags().BoolVar(&request.Replace, "replace", false, "give up an enrolment that still works")
@@ -38,14 +37,13 @@ func enrollCommand() *cobra.Command {
 		}
 		request.Token = args[0]
 		if request.Token == "-" {
-			raw, err := readInput(cmd, cmd.InOrStdin())
-			if err == nil {
-				raw, err = text.Decode(raw)
-			}
+			request.Token, err = readSecret(cmd, "enrolment token", func(typed string) error {
+				_, err := uplink.ParseToken(typed)
+				return err
+			})
 			if err != nil {
 				return err
 			}
-			request.Token = string(raw)
 		}
 		progress := cli.NewProgress(cmd.ErrOrStderr())
 		e, err := service.Enroll(cmd.Context(), cfg, request, func(done, total int) {
@@ -78,13 +76,4 @@ func enrollCommand() *cobra.Command {
 		return nil
 	}
 	return cmd
-}
-
-// readInput reads all of r, up to maxInput, and stops waiting at an interrupt.
-func readInput(cmd *cobra.Command, r io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(cli.Interruptible(cmd.Context(), r), maxInput+1))
-	if len(data) > maxInput {
-		err = fmt.Errorf("the input is over the limit of %d bytes; check that it is the right file", maxInput)
-	}
-	return data, err
 }
