@@ -50,6 +50,7 @@ type Status struct {
 	Blacklist   BlacklistStatus   `json:"blacklist"`
 	Reports     ReportsStatus     `json:"reports"`
 	Radio       RadioStatus       `json:"radio"`
+	Channel     ChannelStatus     `json:"channel"`
 	Clusters    []Membership      `json:"clusters,omitempty"`
 	Traffic
 	LogLost uint64 `json:"log_lost"` // lines that the log could not take

@@ -41,6 +41,12 @@ radio "cohda" {
   # pcap_max_mb = 64
 }
 
+# Holds the unit to its share of a crowded channel: see docs/congestion.md.
+congestion {
+  # target = 0.68
+  # burst  = 1
+}
+
 # For example, so that a unit that starts out of coverage knows the time:
 # clock {
 #   gpsd {}

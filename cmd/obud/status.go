@@ -136,6 +136,7 @@ func describeStatus(s client.Status) string {
 	for _, warning := range s.Radio.Warnings {
 		row("", "%s", warning)
 	}
+	row("Channel", "%s", describeChannel(s.Channel))
 	row("Sent", "%d messages, %d control frames, %d refused by the radio", s.Sent, s.ControlSent, s.SendErrors)
 	row("Received", "%d frames: %d delivered, %d control; %d more overran the radio's queue", s.Received, s.Delivered, s.Control, s.Radio.Overruns)
 	var drops []string
@@ -165,4 +166,18 @@ func describeCredentials(c client.CredentialsStatus) string {
 		held += fmt.Sprintf("; downloading, %d%% of %d", min(100*c.Periods/max(c.Wanted, 1), 99), c.Wanted)
 	}
 	return held
+}
+
+func describeChannel(c client.ChannelStatus) string {
+	line := fmt.Sprintf("%.0f%% busy", 100*c.Load)
+	if !c.Measured {
+		line = "at least " + line + ", by the frames heard"
+	}
+	if c.Neighbours != nil {
+		line += fmt.Sprintf("; %d of the fleet in range", *c.Neighbours)
+	}
+	if !c.Controlled {
+		return line + "; congestion control is off"
+	}
+	return line + fmt.Sprintf("; one message every %v, and %d refused", c.Interval, c.Refused)
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/clock"
+	"github.com/v2vauth/obud/internal/format/airtime"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/radio"
 )
@@ -29,6 +30,8 @@ type Options struct {
 	Log   hclog.Logger
 	// Dial reaches the authority. Nil means TCP.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+	// DataRate is the radio's, for working out airtime. Zero means the usual one.
+	DataRate airtime.Rate
 	Settings
 }
 
@@ -41,6 +44,7 @@ type Settings struct {
 	RelayBudget int
 	// AutoReport makes the daemon report replays and insiders' forgeries.
 	AutoReport bool
+	Congestion Congestion
 	// MaxWindow limits how far ahead credentials are fetched. Zero is the fleet's whole window.
 	MaxWindow time.Duration
 	// RotateBSMIDs makes the daemon change the id and count in BSMs and PSMs with its keys.
@@ -87,6 +91,7 @@ func New(o Options) (*Daemon, error) {
 	d := &Daemon{store: o.Store, radio: o.Radio, clock: o.Clock, log: o.Log, dial: o.Dial, counts: newCounters(), started: make(chan struct{})}
 	d.air.radio, d.air.ids = o.Radio, newBSMIDs(d)
 	d.settings.Store(&o.Settings)
+	d.air.channel = newChannel(o, func() Congestion { return d.settings.Load().Congestion }, &d.listeners)
 	saved, err := d.store.Note(clockNote)
 	if err == nil {
 		err = d.clock.Restore(saved)

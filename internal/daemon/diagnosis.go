@@ -64,6 +64,7 @@ type diagnosis struct {
 	advise   func(pseudonym.Reason) string // the radio's likely setting, if any
 	// sealedAt gives a frame's true tick, if its vno holds. It may read the disk.
 	sealedAt func(psid uint32, data []byte) (_ pseudonym.Tick, ok bool)
+	crowding func() string // the warning of a crowded channel, if any
 	holds    func(pseudonym.Period) bool
 	stale    chan staleFrame
 
@@ -118,6 +119,7 @@ func (g *diagnosis) review() {
 
 	sealed := g.failing(sealedFailures, pseudonym.Accepted)
 	foreign := g.failing(foreignFailures, append([]pseudonym.Reason{pseudonym.Accepted}, sealedFailures...)...)
+	g.warnings.show("channel_crowded", g.crowding())
 	g.warnings.show("frames_failing", sealed)
 	g.warnings.show("foreign_frames", foreign)
 	g.warnings.show("sends_failing", g.failing([]pseudonym.Reason{sendFailed}, sendWorked))

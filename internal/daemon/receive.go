@@ -28,6 +28,12 @@ func (d *Daemon) receive(wsm []byte, r radio.Reception) {
 	d.counts.received.Add(1)
 	s := d.session.Load()
 	wsm, f, reason := d.openAsAnyPSID(s, wsm)
+	if reason != pseudonym.Echo {
+		d.air.channel.occupied(len(wsm))
+	}
+	if reason == pseudonym.Accepted && f.Handle != (pseudonym.Handle{}) {
+		d.air.channel.neighbour(f.Handle, s.params.PeriodOf(f.Tick))
+	}
 	if reason == pseudonym.Accepted && f.Own != pseudonym.NotOwn {
 		s.forgeries.heardOwn(f.Own)
 		s.reports.automatically(&f, "own_handle")

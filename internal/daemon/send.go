@@ -44,6 +44,7 @@ func (d *Daemon) Send(m client.Outgoing) (client.Sent, error) {
 
 // A transmitter is the radio's sending side. It outlives enrolments.
 type transmitter struct {
+	channel                   *channel
 	radio                     radio.Radio
 	pulse                     pulse
 	sent, controlSent, failed atomic.Uint64
@@ -85,10 +86,14 @@ func (s *sender) sendMessage(psid wsmp.PSID, m client.Outgoing, wrap func([]byte
 		if err := s.inPeriod(&m, tick); err != nil {
 			return nil, err
 		}
+		if err := s.air.channel.admit(m.Priority); err != nil {
+			return nil, err
+		}
 		payload, safety = s.air.ids.prepare(&m)
 		return wrap(payload, tick, nonce)
 	})
 	if err == nil {
+		s.air.channel.charge(sent.FrameBytes)
 		sent.BSMID = s.air.ids.sent(safety)
 	}
 	return sent, err
@@ -158,5 +163,6 @@ func (s *sender) transmit(psid wsmp.PSID, priority uint8, build func(pseudonym.T
 		}
 		return client.Sent{}, refuse(client.NotReady, "%v", err)
 	}
+	s.air.channel.occupied(len(wsm))
 	return client.Sent{ID: messageIDOf(&eno).String(), Time: tick.Time(), Period: int64(s.params.PeriodOf(tick)), FrameBytes: len(wsm)}, nil
 }

@@ -82,7 +82,7 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 	s.checkIn = newCheckIn(unit.Notes, d.clock.BootID(), authority, warn, d.log)
 	authority.config.Stamp, authority.config.Answered = s.checkIn.stamp, s.checkIn.answered
 	s.forgeries = &forgeryWatch{boot: d.clock.Boot, warnings: warn, wake: newBell()}
-	s.diagnosis = &diagnosis{params: params, clock: now, warnings: warn, totals: d.totals, advise: d.advise,
+	s.diagnosis = &diagnosis{params: params, clock: now, warnings: warn, totals: d.totals, advise: d.advise, crowding: d.air.channel.crowding,
 		sealedAt: keys.sealedAt, holds: keys.holds, stale: make(chan staleFrame, staleSamples)}
 
 	keys.setClockFloor(d.clock)

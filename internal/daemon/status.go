@@ -52,6 +52,7 @@ func (d *Daemon) Status() client.Status {
 	c, link := d.counts, d.radio.Status()
 	status := client.Status{
 		Version: version.String(),
+		Channel: d.air.channel.status(),
 		Radio: client.RadioStatus{
 			Kind: link.Kind, Up: link.Up, Problem: link.Problem, Warnings: link.Warnings, Overruns: link.Overruns,
 			Confirms: link.Confirms, Confirmed: link.Confirmed, Failed: link.Failed,

@@ -154,6 +154,7 @@ var blocks = map[string]struct {
 		r.ImmediateForward, diags = forwarddoor.Decode(b.Body)
 		return diags
 	}},
+	"congestion": {nil, (*reader).congestion},
 	"clock": {nil, func(r *reader, b *hcl.Block) hcl.Diagnostics {
 		r.Clock = new(timesource.Config)
 		if diags := gohcl.DecodeBody(b.Body, nil, r.Clock); diags.HasErrors() {

@@ -55,6 +55,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 
 	out.traffic(s.Traffic)
 	out.radio(s.Radio)
+	out.channel(s.Channel)
 	out.clock(s.Clock)
 	out.clusters(s.Clusters)
 	if s.ImmediateForward != nil {
@@ -83,6 +84,17 @@ func (out scrape) radio(r client.RadioStatus) {
 	out.count("radio_overruns", "Frames lost before the daemon read them.", r.Overruns)
 	out.count("radio_confirmed", "Frames that the radio says reached the air.", r.Confirmed)
 	out.count("radio_failed", "Frames that the radio says did not.", r.Failed)
+}
+
+func (out scrape) channel(c client.ChannelStatus) {
+	out.gauge("channel_load_ratio", "The share of the last second for which the channel was busy.", c.Load)
+	out.gauge("channel_measured", "1 if the radio measures the load; otherwise it is a lower bound.", one(c.Measured))
+	out.gauge("channel_controlled", "1 while congestion control is on.", one(c.Controlled))
+	out.gauge("channel_interval_seconds", "How often the unit may send.", c.Interval.Seconds())
+	out.count("channel_refused", "Messages over the unit's share of the channel.", c.Refused)
+	if c.Neighbours != nil {
+		out.gauge("channel_neighbours", "The fleet's vehicles that are heard.", float64(*c.Neighbours))
+	}
 }
 
 func (out scrape) clock(c clock.Status) {

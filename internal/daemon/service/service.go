@@ -77,7 +77,7 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 		return err
 	}
 	clk := clock.New(clock.Config{})
-	daemon, err := daemon.New(daemon.Options{Store: store, Radio: radio, Clock: clk, Log: log, Settings: cfg.Settings})
+	daemon, err := daemon.New(daemon.Options{Store: store, Radio: radio, Clock: clk, Log: log, DataRate: cfg.Radio.DataRate(), Settings: cfg.Settings})
 	if err != nil {
 		radio.Close()
 		return err

@@ -22,7 +22,7 @@ const patience = 5 * time.Second
 
 // adviceKinds are the daemon's warnings under which the unit still does its job.
 // Any other fails the check.
-var adviceKinds = []string{"bsm_id", "clock", "credentials_low", "foreign_frames", "metrics_listen", "restart_needed", "undelivered"}
+var adviceKinds = []string{"bsm_id", "channel_crowded", "clock", "credentials_low", "foreign_frames", "metrics_listen", "restart_needed", "undelivered"}
 
 // A Result grades a Finding.
 type Result string
