@@ -196,14 +196,18 @@ func TestGuestModesHearEachOther(t *testing.T) {
 func TestGuestPowerIsReadBack(t *testing.T) {
 	eachMode(t, openDomain, func(t *testing.T, m mode) {
 		in, wsm := radiotest.Listen(t, monitorMode.openUp(t, on("wlan1"))), radiotest.WSM(t, []byte("how loud"))
-		for _, dBm := range []int{7, 33} {
+		for asked, want := range map[int]int{7: 7, 33: 30} { // 30 dBm is the limit in this domain
 			c := on("wlan0")
-			c.PowerDBm = dBm
+			c.PowerDBm = asked
 			r := m.openUp(t, c)
+			if radiotest.Warns(r, fmt.Sprintf("sends at %d dBm, and power_dbm is %d", want, asked)) != (asked != want) || asked == want && radiotest.Warns(r, "power_dbm") {
+				t.Errorf("asked for %d dBm; status %+v", asked, r.Status())
+			}
+			// The simulator takes its signal strength from a figure that Linux 6.1 holds
+			// at 0 dBm for a monitor, so there only the kernel's report shows the power.
 			radiotest.Send(t, r, wsm)
-			sent := in.Expect(wsm).RSSI + 50
-			if dBm == 7 && (sent != 7 || radiotest.Warns(r, "power_dbm")) || dBm == 33 && !radiotest.Warns(r, fmt.Sprintf("sends at %d dBm, and power_dbm is 33", sent)) {
-				t.Errorf("asked for %d dBm, and sent at %d; status %+v", dBm, sent, r.Status())
+			if sent := in.Expect(wsm).RSSI + 50; m.name == "ocb" && sent != want {
+				t.Errorf("asked for %d dBm, and sent at %d", asked, sent)
 			}
 			r.Close()
 		}
