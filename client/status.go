@@ -133,7 +133,11 @@ type ImmediateForwardStatus struct {
 	Forbidden   uint64 `json:"forbidden"`   // from an address that is not allowed
 	Delivered   uint64 `json:"delivered"`   // payloads written, once for each destination
 	Undelivered uint64 `json:"undelivered"` // not written, or sent back by the destination
-	Overruns    uint64 `json:"overruns"`    // datagrams that came faster than the daemon read them
+
+	// The same two for other systems' traffic, which is in neither of those.
+	UnverifiedDelivered   uint64 `json:"unverified_delivered"`
+	UnverifiedUndelivered uint64 `json:"unverified_undelivered"`
+	Overruns              uint64 `json:"overruns"` // datagrams that came faster than the daemon read them
 }
 
 // Status asks the daemon how it is.

@@ -30,4 +30,9 @@ radio "udp" {}
 # immediate_forward {
 #   listen  = "127.0.0.1:1516"
 #   deliver = ["127.0.0.1:5398"]
+#
+#   # Also SPaT, MAP and TIM from roadside units, which anyone could forge.
+#   unverified {
+#     psids = ["0x82", "0x204097", "0x83"]
+#   }
 # }

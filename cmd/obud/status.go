@@ -150,6 +150,9 @@ func describeStatus(s client.Status) string {
 	if f := s.ImmediateForward; f != nil {
 		row("Datagrams", "%d sent, %d refused, %d malformed, %d forbidden, %d overran the queue; %d delivered, %d undelivered",
 			f.Sent, f.Refused, f.Malformed, f.Forbidden, f.Overruns, f.Delivered, f.Undelivered)
+		if f.UnverifiedDelivered+f.UnverifiedUndelivered > 0 {
+			row("Unverified", "%d of other systems' messages delivered, %d undelivered", f.UnverifiedDelivered, f.UnverifiedUndelivered)
+		}
 	}
 	if s.LogLost > 0 {
 		row("Log", "%d lines lost", s.LogLost)

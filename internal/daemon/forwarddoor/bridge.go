@@ -1,9 +1,10 @@
 // Package forwarddoor serves applications that were written for a vendor's radio: it
 // seals their Immediate Forward datagrams, and passes verified payloads back over
-// UDP. docs/legacy-applications.md describes it.
+// UDP, and if asked to, other systems' unverified ones. docs/legacy-applications.md describes it.
 package forwarddoor
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -26,14 +27,15 @@ type Bridge struct {
 	log    hclog.Logger
 	config atomic.Pointer[Config]
 
-	socket                atomic.Pointer[socket]
-	listener              *daemon.Listener
-	reading, writing      sync.WaitGroup
-	accepting, delivering daemon.DoorPulse
+	socket    atomic.Pointer[socket]
+	reading   sync.WaitGroup
+	accepting daemon.DoorPulse
 
-	sent, delivered                            atomic.Uint64
-	refused, malformed, forbidden, undelivered *fault
-	overruns                                   overrunCount
+	sent                          atomic.Uint64
+	refused, malformed, forbidden *fault
+	overruns                      overrunCount
+
+	verified, unverified *outlet
 }
 
 // New returns a Bridge that is off.
@@ -41,7 +43,9 @@ func New(d *daemon.Daemon, log hclog.Logger) *Bridge {
 	return &Bridge{
 		daemon: d, log: log,
 		refused: newFault("cannot send an application's message"), malformed: newFault("cannot use a datagram"),
-		forbidden: newFault("ignoring a datagram"), undelivered: newFault("cannot deliver to an application"),
+		forbidden:  newFault("ignoring a datagram"),
+		verified:   &outlet{name: "immediate_forward", log: log, undelivered: newFault("cannot deliver to an application")},
+		unverified: &outlet{name: "immediate_forward, unverified", log: log, undelivered: newFault("cannot deliver unverified traffic to an application")},
 	}
 }
 
@@ -50,7 +54,7 @@ func New(d *daemon.Daemon, log hclog.Logger) *Bridge {
 // An address that the machine lacks is no error: the bridge waits for it.
 func (b *Bridge) Configure(c *Config) (err error) {
 	old, oldSocket := b.config.Load(), b.socket.Load()
-	socket, listener := oldSocket, b.listener
+	socket := oldSocket
 	switch {
 	case c == nil:
 		socket = nil
@@ -59,15 +63,16 @@ func (b *Bridge) Configure(c *Config) (err error) {
 			return err
 		}
 	}
-	if c == nil || len(c.Deliver) == 0 {
-		listener = nil
-	} else if listener == nil {
-		if listener, err = b.daemon.Listen("immediate_forward", client.Filter{}); err != nil {
-			if socket != oldSocket {
-				socket.Close()
-			}
-			return fmt.Errorf("immediate_forward: %w", err)
+	verified, unverified := verifiedRoute(c), unverifiedRoute(c)
+	verifiedListener, verifiedErr := b.verified.listenFor(b.daemon, verified)
+	unverifiedListener, unverifiedErr := b.unverified.listenFor(b.daemon, unverified)
+	if err := cmp.Or(verifiedErr, unverifiedErr); err != nil {
+		b.verified.discard(verifiedListener)
+		b.unverified.discard(unverifiedListener)
+		if socket != oldSocket {
+			socket.Close()
 		}
+		return fmt.Errorf("immediate_forward: %w", err)
 	}
 
 	if socket != oldSocket {
@@ -78,18 +83,12 @@ func (b *Bridge) Configure(c *Config) (err error) {
 			b.reading.Wait()
 		}
 	}
-	if b.listener != nil && b.listener != listener {
-		b.listener.Close()
-		b.writing.Wait()
-	}
 	b.config.Store(c)
 	if socket != nil && socket != oldSocket {
 		b.reading.Go(func() { b.accept(socket) })
 	}
-	if listener != nil && listener != b.listener {
-		b.writing.Go(func() { b.deliver(listener) })
-	}
-	b.listener = listener
+	b.verified.use(verified, verifiedListener)
+	b.unverified.use(unverified, unverifiedListener)
 	return nil
 }
 

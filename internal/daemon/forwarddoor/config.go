@@ -24,11 +24,16 @@ type Config struct {
 	Allow   []netip.Prefix // senders, besides loopback
 	Deliver []netip.AddrPort
 	PSIDs   []wsmp.PSID // what is delivered; empty for all
+
+	Unverified *Unverified // nil for none
 }
 
 // Decode reads the block's body. The default ports are those of CARMA's driver.
 func Decode(body hcl.Body) (*Config, hcl.Diagnostics) {
-	content, diags := body.Content(&hcl.BodySchema{Attributes: []hcl.AttributeSchema{{Name: "listen"}, {Name: "allow"}, {Name: "deliver"}, {Name: "psids"}}})
+	content, diags := body.Content(&hcl.BodySchema{
+		Attributes: []hcl.AttributeSchema{{Name: "listen"}, {Name: "allow"}, {Name: "deliver"}, {Name: "psids"}},
+		Blocks:     []hcl.BlockHeaderSchema{{Type: "unverified"}},
+	})
 	r := reader{content.Attributes, diags}
 	c := &Config{Listen: netip.MustParseAddrPort("127.0.0.1:1516")}
 	if listen := list(&r, "listen", `"127.0.0.1:1516"`, 1, parseAddress); len(listen) == 1 {
@@ -49,15 +54,26 @@ func Decode(body hcl.Body) (*Config, hcl.Diagnostics) {
 	if !c.Listen.Addr().IsLoopback() && len(c.Allow) == 0 {
 		r.fail("listen", errors.New(`whoever reaches this address could send in the vehicle's name; name the application's machine too, as in allow = ["192.168.88.10"]`))
 	}
-	for _, to := range c.Deliver {
+	r.checkDestinations(c.Deliver, c.Listen)
+	if len(content.Blocks) > 1 {
+		return nil, append(r.diags, blockError(content.Blocks[1], "Second unverified block", "Keep only one, and list all the PSIDs in it.")...)
+	}
+	for _, block := range content.Blocks {
+		c.Unverified, diags = decodeUnverified(block, c)
+		r.diags = append(r.diags, diags...)
+	}
+	return c, r.diags
+}
+
+func (r *reader) checkDestinations(deliver []netip.AddrPort, listen netip.AddrPort) {
+	for _, to := range deliver {
 		switch {
 		case to.Addr().IsUnspecified():
 			r.fail("deliver", fmt.Errorf("%v names no machine; for this one write 127.0.0.1:%d", to, to.Port()))
-		case to == c.Listen, to.Port() == c.Listen.Port() && to.Addr().IsLoopback() && c.Listen.Addr().IsUnspecified():
+		case to == listen, to.Port() == listen.Port() && to.Addr().IsLoopback() && listen.Addr().IsUnspecified():
 			r.fail("deliver", fmt.Errorf("obud would deliver to itself at %v; listen is obud's port, and deliver is the application's", to))
 		}
 	}
-	return c, r.diags
 }
 
 func (c *Config) allows(sender netip.Addr) bool {

@@ -110,7 +110,8 @@ func (b *Bridge) Status() *client.ImmediateForwardStatus {
 	overruns, _ := b.overruns.read()
 	return &client.ImmediateForwardStatus{
 		Sent: b.sent.Load(), Refused: b.refused.count.Load(), Malformed: b.malformed.count.Load(), Forbidden: b.forbidden.count.Load(),
-		Overruns: overruns, Delivered: b.delivered.Load(), Undelivered: b.undelivered.count.Load(),
+		Overruns: overruns, Delivered: b.verified.delivered.Load(), Undelivered: b.verified.undelivered.count.Load(),
+		UnverifiedDelivered: b.unverified.delivered.Load(), UnverifiedUndelivered: b.unverified.undelivered.count.Load(),
 	}
 }
 
@@ -128,12 +129,14 @@ func (b *Bridge) SendProblem() error {
 }
 
 // DeliveryProblem says why payloads are not reaching an application, or is nil.
-func (b *Bridge) DeliveryProblem() error { return b.undelivered.problem() }
+func (b *Bridge) DeliveryProblem() error {
+	return cmp.Or(b.verified.undelivered.problem(), b.unverified.undelivered.problem())
+}
 
 // Alive is the daemon's method of that name, for the bridge's two directions.
 func (b *Bridge) Alive() error {
-	accepting, delivering := b.accepting.Stuck(), b.delivering.Stuck()
-	if accepting || delivering {
+	accepting, verified, unverified := b.accepting.Stuck(), b.verified.pulse.Stuck(), b.unverified.pulse.Stuck()
+	if accepting || verified || unverified {
 		return errors.New("immediate_forward is stuck")
 	}
 	return nil

@@ -143,6 +143,8 @@ func (out scrape) immediateForward(f client.ImmediateForwardStatus) {
 	}
 	out.count("immediate_forward_delivered", "Payloads written to applications.", f.Delivered)
 	out.count("immediate_forward_undelivered", "Payloads known not to have arrived.", f.Undelivered)
+	out.count("immediate_forward_unverified_delivered", "Other systems' payloads written to applications.", f.UnverifiedDelivered)
+	out.count("immediate_forward_unverified_undelivered", "Other systems' payloads known not to have arrived.", f.UnverifiedUndelivered)
 }
 
 // A scrape takes labels as pairs of name and value.
