@@ -32,6 +32,7 @@ func get(m Monitor, path string) *httptest.ResponseRecorder {
 func fullStatus() (s client.Status, values map[string]float64) {
 	s.Clock = clock.Status{Time: time.Unix(1, 0), Sources: []clock.SourceStatus{{Name: "gnss", Seen: true}}}
 	s.Clusters, s.ImmediateForward = make([]client.Membership, 1), new(client.ImmediateForwardStatus)
+	s.Channel.Neighbours = new(int)
 	s.Dropped, values = map[string]uint64{"vno": 999}, map[string]float64{"Dropped": 999}
 	var fill func(path string, v reflect.Value)
 	fill = func(path string, v reflect.Value) {
@@ -40,7 +41,7 @@ func fullStatus() (s client.Status, values map[string]float64) {
 		case v.Type() == reflect.TypeFor[time.Duration]():
 			v.SetInt(int64(n) * int64(time.Second))
 			values[path] = float64(n)
-		case v.CanInt(), v.CanUint():
+		case v.CanInt(), v.CanUint(), v.CanFloat():
 			v.Set(reflect.ValueOf(n).Convert(v.Type()))
 			values[path] = float64(n)
 		case v.Kind() == reflect.Pointer:
