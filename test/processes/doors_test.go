@@ -78,7 +78,9 @@ func openDoor(t *testing.T, u *Unit) net.Conn {
 	return app
 }
 
-func datagram(size int) []byte { return fmt.Appendf(nil, "PSID=0020\nPayload=%x\n", make([]byte, size)) }
+func datagram(size int) []byte {
+	return fmt.Appendf(nil, "PSID=0020\nPayload=%x\n", make([]byte, size))
+}
 
 // withBrokenLog starts a command whose standard error is a pipe that is closed, or
 // else full and never read.
