@@ -134,7 +134,7 @@ func (s *session) keepKeys(ctx context.Context) {
 		}
 		if first, _, ok := s.clock.vouchedPeriods(); ok && first != erased {
 			erased = first
-			s.warnings.set("erase", "cannot erase spent credentials", s.keys.eraseBefore(first))
+			s.warnings.set("credentials_erase", "cannot erase spent credentials", s.keys.eraseBefore(first))
 			s.keys.setClockFloor(s.clock.Clock)
 			s.blacklist.expire(first)
 		}
