@@ -4,14 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/keystore"
-	"github.com/v2vauth/obud/pseudonym"
 )
 
 // Enroll redeems an enrolment token, then fetches the time, the credentials and the
@@ -28,16 +26,9 @@ func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress fu
 	}
 	defer d.changing.Unlock()
 
-	e := keystore.Enrolment{Addresses: token.Addresses}
-	if e.Key, err = d.store.KeyFor(token.Secret); err != nil {
-		return client.Enrolment{}, refuse(client.Failed, "cannot store the unit's key, so the enrolment token is not used: %v", err)
-	}
 	old := d.session.Load()
-	if old != nil && !r.Replace && !old.unit.Key.Equal(e.Key) && !old.ended(ctx) {
-		return client.Enrolment{}, refuse(client.Conflict,
-			"this unit is already enrolled as %s, so the enrolment token is not used; to give that enrolment up, repeat with --replace", text.Safe(old.unit.Name))
-	}
-	if err := d.redeem(ctx, token, &e); err != nil {
+	e, err := d.claim(ctx, token, old, r.Replace)
+	if err != nil {
 		return client.Enrolment{}, err
 	}
 
@@ -61,47 +52,6 @@ func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress fu
 	credentials := s.renewal.status()
 	result.Until, result.Downloading = credentials.Until, credentials.Downloading && d.running != nil
 	return result, nil
-}
-
-// ended reports whether the enrolment is known to be of no more use.
-func (s *session) ended(ctx context.Context) bool {
-	if s.revoked.known() {
-		return true
-	}
-	_, err := s.uplink.client().Identity(ctx)
-	return errors.Is(err, uplink.ErrRevoked) || errors.Is(err, uplink.ErrUnknownKey)
-}
-
-// redeem fills in what the authority says of the vehicle.
-func (d *Daemon) redeem(ctx context.Context, token uplink.Token, e *keystore.Enrolment) error {
-	addresses := d.settings.Load().Authority
-	if len(addresses) == 0 {
-		addresses = token.Addresses
-	}
-	authority, err := uplink.NewClient(uplink.Config{Addresses: addresses, Authority: token.Authority, Key: e.Key, Dial: d.dial, Sliced: true})
-	if err != nil {
-		return refuse(client.BadRequest, "%v", err)
-	}
-	defer authority.Close()
-	var enrolment uplink.Enrolment
-	var identity []byte
-	err = persist(ctx, func() (err error) { enrolment, err = authority.Enroll(ctx, token.Secret); return })
-	if err == nil {
-		err = persist(ctx, func() (err error) { identity, err = authority.Identity(ctx); return })
-	}
-	if err == nil {
-		e.Name, e.Generation = enrolment.Name, enrolment.Generation
-		e.Identity, err = pseudonym.ParseIdentity(identity)
-	}
-	switch {
-	case errors.Is(err, uplink.ErrUnreachable):
-		return refuse(client.NotReady, "%v; check that aad is running there, then repeat with the same enrolment token", err)
-	case err != nil:
-		return refuse(client.Forbidden, "%v", err)
-	case !slices.Equal(e.Identity.Authority(), token.Authority):
-		return refuse(client.Failed, "the authority's blacklist key is not the key in the enrolment token")
-	}
-	return nil
 }
 
 // persist repeats a call while the uplink fails: for a moment if nothing answers, since
@@ -148,7 +98,7 @@ func (d *Daemon) replaceSession(old *session, e keystore.Enrolment) (*session, e
 	s, err := newSession(d, unit)
 	if err != nil {
 		s = nil
-		d.unreadable.Store(new(fmt.Errorf("cannot read the enrolment's files: %w; fix that, then restart obud or repeat `obud enroll`", err)))
+		d.unreadable.Store(new(fmt.Errorf("cannot read the enrolment's files: %w; fix that, then restart obud or repeat `obud enroll -`", err)))
 	}
 
 	d.receiving.Lock()

@@ -48,6 +48,7 @@ type Client struct {
 	pool      *pool
 	downloads downloads
 	current   atomic.Int32 // index of the address that last worked
+	asked     atomic.Bool
 	open      context.Context
 	close     context.CancelCauseFunc
 }
@@ -70,6 +71,9 @@ func NewClient(config Config) (*Client, error) {
 	c.open, c.close = context.WithCancelCause(context.Background())
 	return c, nil
 }
+
+// Asked reports whether any request may have reached the authority.
+func (c *Client) Asked() bool { return c.asked.Load() }
 
 // Address returns the address that the next call will try first.
 func (c *Client) Address() string { return c.config.Addresses[c.current.Load()] }

@@ -54,6 +54,7 @@ func (c *Client) exchange(ctx context.Context, address string, r request, d *dow
 		endTurn()
 	}
 	began := time.Now()
+	c.asked.Store(true)
 	resp, err := conn.roundTrip(c.encode(r, d), r.wait+upload, r.sending)
 	if err != nil {
 		return err
