@@ -4,7 +4,7 @@ import "time"
 
 // ChannelStatus says how crowded the radio channel is.
 type ChannelStatus struct {
-	// Load is the share of the last second for which the channel was busy. Unless the
+	// Load is the share of the last two seconds for which the channel was busy. Unless the
 	// radio Measured it, it counts only the frames heard, and so is a lower bound.
 	Load     float64 `json:"load"`
 	Measured bool    `json:"measured"`

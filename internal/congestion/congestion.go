@@ -45,9 +45,10 @@ type Control struct {
 	repaid     time.Duration // when the reserve is full again
 }
 
-// New returns a Control with the standard's settings, whose first frame may go at now.
+// New returns a Control with the standard's settings, as on an empty channel. So stations
+// that start at different times still start equal.
 func New(now time.Duration) *Control {
-	return &Control{Target: DefaultTarget, Burst: 1, share: (minShare + maxShare) / 2, last: now - maxGap, next: now - maxGap, gap: minGap}
+	return &Control{Target: DefaultTarget, Burst: 1, share: maxShare, last: now - maxGap, next: now - maxGap, gap: minGap}
 }
 
 // Observe takes the busy ratio of the SampleInterval that ended at now.

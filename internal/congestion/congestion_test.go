@@ -13,6 +13,7 @@ const (
 
 func TestEachUpdateFollowsTheStandard(t *testing.T) {
 	c := New(0)
+	c.share = 0.0153
 	for i, step := range []struct{ a, b, share float64 }{
 		{0.4, 0.6, 0.984*0.0153 + 0.0012*0.18}, // the first mean is not smoothed
 		{1, 1, 0.984*0.0152712 + 0.0012*-0.07},

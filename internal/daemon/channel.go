@@ -15,6 +15,7 @@ import (
 )
 
 const (
+	samplesPerSecond = int(time.Second / congestion.SampleInterval)
 	// maxCatchUp is enough samples for the share to forget any earlier load.
 	maxCatchUp = 600
 	// Above crowdedLoad, congestion control would be holding senders back.
@@ -45,13 +46,14 @@ type channel struct {
 	mu      sync.Mutex
 	control *congestion.Control
 	sampled time.Duration // when the last sample ended
-	heard   time.Duration // airtime since then, the unit's own included
-	// The meter's counts at that time, and its last ratio.
+	busy    time.Duration // since then: by the meter, or else the airtime heard and sent
+	metered time.Duration // up to when the meter's ratio has been added to that
+	// The meter's last counts, and the ratio of their growth.
 	meterBusy, meterTotal time.Duration
 	meterRatio            float64
 	measured              bool
 
-	second  [time.Second / congestion.SampleInterval]float64 // the latest samples
+	recent  [2 * samplesPerSecond]float64
 	samples int
 	own     time.Duration // airtime of the last message
 	refused uint64
@@ -67,7 +69,7 @@ func newChannel(o Options, settings func() Congestion, events *hub) *channel {
 	c := &channel{boot: o.Clock.Boot, rate: o.DataRate, settings: settings, sampled: o.Clock.Boot(),
 		own: airtime.Of(typicalWSM, o.DataRate), senders: map[pseudonym.Handle]struct{}{}}
 	c.meter, _ = o.Radio.(radio.LoadMeter)
-	c.control = congestion.New(c.sampled)
+	c.control, c.metered = congestion.New(c.sampled), c.sampled
 	c.events = func(s client.ChannelStatus) {
 		events.publish(&client.Event{Type: client.ChannelEvent, Time: o.Clock.Now().Time, Channel: &s})
 	}
@@ -85,17 +87,16 @@ func (c *channel) lock() time.Duration {
 	}
 	c.readMeter()
 	c.sampled += due * congestion.SampleInterval
-	seconds := c.samples / len(c.second)
+	seconds := c.samples / samplesPerSecond
 	for left := min(due, maxCatchUp) - 1; left >= 0; left-- {
-		// Whatever was heard came in the first of these samples, or it would have ended that.
-		busy := min(1, float64(c.heard)/float64(congestion.SampleInterval))
-		if c.measured {
-			busy = c.meterRatio
-		}
-		c.control.Observe(c.sampled-left*congestion.SampleInterval, busy)
-		c.second[c.samples%len(c.second)] = busy
-		c.heard, c.samples = 0, c.samples+1
+		end := c.sampled - left*congestion.SampleInterval
+		c.addMetered(end)
+		ratio := min(1, float64(c.busy)/float64(congestion.SampleInterval))
+		c.control.Observe(end, ratio)
+		c.recent[c.samples%len(c.recent)] = ratio
+		c.busy, c.samples = 0, c.samples+1
 	}
+	c.addMetered(now)
 	if age := now - c.counted; age >= neighbourWindow {
 		c.neighbours, c.counted = len(c.senders), now
 		if age >= 2*neighbourWindow {
@@ -103,7 +104,7 @@ func (c *channel) lock() time.Duration {
 		}
 		clear(c.senders)
 	}
-	if c.samples/len(c.second) != seconds {
+	if c.samples/samplesPerSecond != seconds {
 		c.tell()
 	}
 	return now
@@ -123,6 +124,15 @@ func (c *channel) readMeter() {
 	c.meterBusy, c.meterTotal = busy, total
 }
 
+// addMetered spreads the meter's last ratio over the time that it covers. The meter is
+// read at uneven times, and a bias of 0.004 in the load changes a unit's share by a tenth.
+func (c *channel) addMetered(until time.Duration) {
+	if c.measured {
+		c.busy += time.Duration(c.meterRatio * float64(min(until-c.metered, congestion.SampleInterval)))
+	}
+	c.metered = until
+}
+
 // tell gives applications an event if the load or their pace has changed by much.
 func (c *channel) tell() {
 	s := c.describe()
@@ -136,10 +146,10 @@ func (c *channel) tell() {
 
 func (c *channel) describe() client.ChannelStatus {
 	s := client.ChannelStatus{Measured: c.measured, Controlled: c.settings() != Congestion{}, Interval: c.control.Gap(c.own).Round(time.Millisecond), Refused: c.refused}
-	for _, busy := range c.second {
+	for _, busy := range c.recent {
 		s.Load += busy
 	}
-	s.Load = math.Round(1000*s.Load/float64(len(c.second))) / 1000
+	s.Load = math.Round(1000*s.Load/float64(len(c.recent))) / 1000
 	if c.period != 0 {
 		s.Neighbours = new(c.neighbours)
 	}
@@ -156,7 +166,9 @@ func (c *channel) status() client.ChannelStatus {
 func (c *channel) occupied(wsmBytes int) {
 	c.lock()
 	defer c.mu.Unlock()
-	c.heard += airtime.Of(wsmBytes, c.rate)
+	if !c.measured {
+		c.busy += airtime.Of(wsmBytes, c.rate)
+	}
 }
 
 // neighbour counts the sender of a verified frame. Handles change with the period,

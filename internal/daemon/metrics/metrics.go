@@ -87,7 +87,7 @@ func (out scrape) radio(r client.RadioStatus) {
 }
 
 func (out scrape) channel(c client.ChannelStatus) {
-	out.gauge("channel_load_ratio", "The share of the last second for which the channel was busy.", c.Load)
+	out.gauge("channel_load_ratio", "The share of the last two seconds for which the channel was busy.", c.Load)
 	out.gauge("channel_measured", "1 if the radio measures the load; otherwise it is a lower bound.", one(c.Measured))
 	out.gauge("channel_controlled", "1 while congestion control is on.", one(c.Controlled))
 	out.gauge("channel_interval_seconds", "How often the unit may send.", c.Interval.Seconds())
