@@ -39,17 +39,25 @@ func newEarnings(keys, held int) *earnings {
 type factor struct {
 	power   *[64]float64
 	base    float64   // the 1/3; or 1, with no frames
-	sets    []uint64  // the sets M, end to end, each cut to the words that the fleet uses
-	weights []float64 // for each set: its scale, times its share of the factor
+	weights []float64 // for each set M: its scale, times its share of the factor
+	parts   [][]part  // parts[i][k] is part i of set k
 }
+
+// A part is 256 keys of a set, which is all of them at the default threshold.
+type part [4]uint64
+
+// maxSets is the most sets in a factor: one for each frame, and one for b.
+const maxSets = MaxReporters*MaxFrames + 1
 
 func (e *earnings) factor(frames []Frame) *factor {
 	if len(frames) == 0 {
 		return &factor{base: 1}
 	}
-	f := &factor{power: &e.power, base: 1.0 / 3}
+	f := &factor{power: &e.power, base: 1.0 / 3, parts: make([][]part, (e.keys+255)/256)}
 	add := func(m pseudonym.KeySet, share float64) {
-		f.sets = append(f.sets, m[:(e.keys+63)/64]...)
+		for i := range f.parts {
+			f.parts[i] = append(f.parts[i], part(m[i*len(part{}):]))
+		}
 		f.weights = append(f.weights, share*e.scale[m.Len()])
 	}
 	for _, frame := range frames {
@@ -82,18 +90,19 @@ func (e *earnings) mostlyRight(frames []Frame) (m pseudonym.KeySet) {
 
 // of is the inner loop of scoring: it runs once for each unit in each period.
 func (f *factor) of(held *pseudonym.KeySet) float64 {
-	sum, sets := f.base, f.sets
-	if len(sets) == 0 {
-		return sum
-	}
-	own := held[:len(sets)/len(f.weights)]
-	for _, weight := range f.weights {
-		x := 0
-		for i, word := range sets[:len(own)] {
-			x += bits.OnesCount64(word & own[i])
+	var counts [maxSets]uint8
+	shared := counts[:len(f.weights)]
+	for i, parts := range f.parts {
+		own := part(held[i*len(part{}):])
+		for k := range parts[:len(shared)] {
+			m := &parts[k]
+			shared[k] += uint8(bits.OnesCount64(m[0]&own[0]) + bits.OnesCount64(m[1]&own[1]) +
+				bits.OnesCount64(m[2]&own[2]) + bits.OnesCount64(m[3]&own[3]))
 		}
-		sum += weight * f.power[x%len(f.power)]
-		sets = sets[len(own):]
+	}
+	sum := f.base
+	for k, weight := range f.weights {
+		sum += weight * f.power[shared[k]%64]
 	}
 	return sum
 }

@@ -122,7 +122,7 @@ func newRun(s strategy, units, seed int) *run {
 }
 
 // forgeOnePeriod has each reporter verify forgeries until it has dropped five, and
-// the authority examine those.
+// the authority examine those. A reporter whose keys the coalition holds drops none.
 func (r *run) forgeOnePeriod() {
 	n := firstPeriod + pseudonym.Period(len(r.periods))
 	var cards []*pseudonym.Credential
@@ -135,7 +135,7 @@ func (r *run) forgeOnePeriod() {
 	for _, reporter := range r.reporters {
 		own := testutil.Must(pseudonym.NewKeys(r.card(reporter, n)))
 		verifier := pseudonym.NewVerifier(r.Params(), func(pseudonym.Period) (*pseudonym.Keys, *pseudonym.Index) { return own, nil })
-		for dropped := 0; dropped < MaxFrames; {
+		for dropped, tries := 0, 0; dropped < MaxFrames && tries < 100; tries++ {
 			data := forger.Forge(psid, []byte("forged"), now, plan(), r.random)
 			_, reason := verifier.Verify(psid, data, now)
 			if reason == pseudonym.Accepted {

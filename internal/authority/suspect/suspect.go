@@ -101,12 +101,16 @@ func NewScorer(p pseudonym.Params, units int) *Scorer {
 
 // Add takes the evidence of one period, which must be later than the last. The
 // frames are in the order in which their reporters first reported, and held gives
-// each unit's keys in that period.
+// each unit's keys in that period. Frames past the limits are ignored.
 func (s *Scorer) Add(n pseudonym.Period, frames []Frame, held func(pseudonym.Vehicle) pseudonym.KeySet) {
-	p := period{number: n, held: held, frames: frames}
+	p, given := period{number: n, held: held}, map[uint32]int{}
 	for _, f := range frames {
-		if !slices.Contains(p.reporters, f.Reporter) {
+		given[f.Reporter]++
+		if given[f.Reporter] == 1 {
 			p.reporters = append(p.reporters, f.Reporter)
+		}
+		if given[f.Reporter] <= MaxFrames {
+			p.frames = append(p.frames, f)
 		}
 	}
 	p.common = s.earnings.factor(p.evidenceOn(0)) // no vehicle has the number 0

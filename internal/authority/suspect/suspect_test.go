@@ -199,3 +199,16 @@ func TestSupported(t *testing.T) {
 	testutil.WantText(t, Supported(p), "bound", "no tags")
 	testutil.WantText(t, Supported(pseudonym.DefaultParams()), "version 1", "--protocol 2")
 }
+
+func TestFramesPastTheLimitsAreIgnored(t *testing.T) {
+	random := rand.New(rand.NewPCG(6, 6))
+	held, s := drawSet(random, 256, 32), NewScorer(version2(8), 1000)
+	var frames []Frame
+	for r := range uint32(50) {
+		frames = append(frames, forged(random, held, r+10, r+10)...)
+	}
+	s.Add(1, frames, always(held))
+	if suspect, _ := s.Judge(pseudonym.Vehicle{Number: 1}); suspect.Frames != MaxReporters*MaxFrames || suspect.Reporters != MaxReporters {
+		t.Errorf("got %+v", suspect)
+	}
+}
