@@ -33,6 +33,7 @@ func (s *show) forge(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	pause(ctx, 500*time.Millisecond) // the car that has just rejoined drops the ticks of its last session as stale
 	now := pseudonym.TickAt(time.Now())
 	thief, err := sim.CopyCards(now, vans...)
 	if err != nil {

@@ -56,6 +56,9 @@ func (s *show) expect(ctx context.Context, outcome pseudonym.Reason, want uint64
 		got = after.count(outcome) - before.count(outcome)
 		return got >= want, nil
 	})
+	if err != nil {
+		err = fmt.Errorf("%w: %d were, and the drops went from %v to %v", err, got, before.Dropped, after.Dropped)
+	}
 	if wrong := after.Delivered - before.Delivered; outcome != pseudonym.Accepted && wrong > 0 {
 		return got, fmt.Errorf("%d frames were delivered that should have been dropped", wrong)
 	}
