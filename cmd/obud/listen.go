@@ -23,7 +23,7 @@ func listenCommand() *cobra.Command {
 		Use:   "listen",
 		Short: "Print the messages that the daemon verifies",
 		Long: "Prints each message as it arrives: its time, id, PSID, and its payload as text or else in hexadecimal.\n" +
-			"CONTESTED marks one that came among many forgeries. If the daemon stops, this waits for it to come back.",
+			"CONTESTED marks one that came among many forgeries. It fails if the daemon stops, unless given --reconnect.",
 		Args: cli.Args(0, 0),
 	}
 	var filter client.Filter
@@ -34,7 +34,7 @@ func listenCommand() *cobra.Command {
 	bsms := flags.Bool("bsm", false, "show the core fields of each J2735 BSM and PSM")
 	count := flags.Uint("count", 0, "exit after this many messages")
 	timeout := flags.Duration("timeout", 0, "exit after this long; it is a failure if --count was not reached")
-	noWait := flags.Bool("no-reconnect", false, "fail if the daemon stops")
+	reconnect := flags.Bool("reconnect", false, "if the daemon stops, wait for it to come back")
 	clusterFlag(cmd, &filter.Cluster, "only the messages of the cluster `NAME`")
 
 	return withDaemon(cmd, func(c call, _ []string) error {
@@ -52,7 +52,7 @@ func listenCommand() *cobra.Command {
 			defer cancel()
 		}
 		l := listener{call: c, filter: filter, want: *count, bsms: *bsms}
-		err := l.run(ctx, !*noWait)
+		err := l.run(ctx, *reconnect)
 		switch {
 		case err == nil || ctx.Err() == nil:
 			return err
@@ -141,6 +141,8 @@ func printEvent(out, notes io.Writer, e client.Event, core *bsm.Core) (err error
 		fmt.Fprintln(notes, "a new period: the daemon's keys have changed")
 	case client.NextPeriodEvent:
 		fmt.Fprintln(notes, "a new period begins at", e.Time.UTC().Format("15:04:05.0"))
+	case client.ChannelEvent:
+		fmt.Fprintln(notes, "the channel is", describeChannel(*e.Channel))
 	case client.ClusterEvent:
 		fmt.Fprintln(notes, "cluster", text.Safe(describeMembership(*e.Membership)))
 	case client.LostEvent:

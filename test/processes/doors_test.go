@@ -284,7 +284,7 @@ func TestLongCommandsCarryOnThroughRestarts(t *testing.T) {
 	from, to := aa.Enrol("from"), aa.Add("to")
 	send := Start(t, from.Command("send", "--count=0", "hello")) // before its daemon
 	send.AwaitLog("not sending for now")
-	listen, impatient := Start(t, to.Command("listen")), Start(t, to.Command("listen", "--no-reconnect"))
+	listen, impatient := Start(t, to.Command("listen", "--reconnect")), Start(t, to.Command("listen"))
 	impatient.AwaitLog("listening")
 	hearsMore := func() {
 		t.Helper()

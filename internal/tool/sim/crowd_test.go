@@ -73,6 +73,9 @@ func crowdConfig(profile pseudonym.Profile, metered bool) Config {
 }
 
 func TestACrowdSettlesAtAFairShare(t *testing.T) {
+	if testing.Short() {
+		t.Skip("runs 250 daemons")
+	}
 	for _, profile := range []pseudonym.Profile{pseudonym.Guarded, pseudonym.Compact} {
 		t.Run(profile.String(), func(t *testing.T) {
 			t.Parallel()
