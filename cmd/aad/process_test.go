@@ -243,6 +243,19 @@ func TestFullDisk(t *testing.T) {
 		t.Errorf("vehicles: %+v", v)
 	}
 	s.aad("init", "--dir", filepath.Join(disk, "new"))
+
+	// With no process left, opening the database needs room too.
+	testutil.WantErr(t, os.WriteFile(filler, make([]byte, 4<<20), 0o600), syscall.ENOSPC)
+	if out, err := s.command("vehicle", "list").CombinedOutput(); err == nil || !bytes.Contains(out, []byte("space")) {
+		t.Errorf("a listing on a full disk: %v, %s", err, out)
+	}
+	server = s.start("a:1")
+	if _, err := old.Time(old.ctx, func() time.Duration { return 0 }); err != nil || server.health() != http.StatusServiceUnavailable {
+		t.Errorf("after a start on a full disk, time: %v; health %d", err, server.health())
+	}
+	testutil.OK(t, os.Remove(filler))
+	server.await("the database has answered")
+	testutil.Must(old.Credentials(old.ctx, 0, 12))
 }
 
 func TestSystemdAndSignals(t *testing.T) {

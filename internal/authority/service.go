@@ -26,7 +26,7 @@ type Options struct {
 	// PollInterval is how often a serving authority looks for revocations made by
 	// other processes. Zero means 500 ms.
 	PollInterval time.Duration
-	// Patient lets Open succeed while a PostgreSQL server is out of reach. The Service
+	// Patient lets Open succeed while the database is out of reach or out of space. The Service
 	// is then only for serving, and gives vehicles the time until the database answers.
 	Patient bool
 }
@@ -61,7 +61,7 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 		return nil, err
 	}
 	var attachLater func(context.Context) error
-	if err := db.Attach(ctx, publicKey(issuer)); options.Patient && store.Unreachable(err) {
+	if err := db.Attach(ctx, publicKey(issuer)); options.Patient && store.Away(err) {
 		attachLater = func(ctx context.Context) error { return db.Attach(ctx, publicKey(issuer)) }
 	} else if err != nil {
 		return nil, errors.Join(err, db.Close())

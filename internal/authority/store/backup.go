@@ -31,7 +31,7 @@ func (s *Store) Backup(ctx context.Context, path string, m Manifest, progress fu
 	defer file.Close()
 	snapshot, err := s.readers.BeginTx(ctx, &sql.TxOptions{ReadOnly: true, Isolation: sql.LevelRepeatableRead})
 	if err != nil {
-		return fmt.Errorf("cannot read the database: %w", err)
+		return failure("read", err)
 	}
 	defer snapshot.Rollback() //nolint:errcheck // it wrote nothing
 	version, err := Reader{snapshot}.schemaVersion(ctx)

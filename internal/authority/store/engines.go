@@ -98,9 +98,12 @@ func isFull(err error) bool {
 	return errors.As(err, &e) && e.SQLState() == diskFull || sqliteCode(err) == sqlite3.SQLITE_FULL
 }
 
-// Unreachable reports whether an error means that the PostgreSQL server cannot be
-// reached, or is starting or stopping, and not that it has refused us.
-func Unreachable(err error) bool {
+// Away reports whether an error may pass by itself: the database's disk is full or
+// failing, or its server is out of reach, starting or stopping.
+func Away(err error) bool {
+	if isFull(err) || sqliteCode(err) == sqlite3.SQLITE_IOERR {
+		return true
+	}
 	var e interface{ SQLState() string }
 	if errors.As(err, &e) {
 		return strings.HasPrefix(e.SQLState(), "57P")

@@ -13,6 +13,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	sqlite3 "modernc.org/sqlite/lib"
 )
 
 // ErrNotFound means that no record matches.
@@ -76,7 +78,7 @@ func (s *Store) write(ctx context.Context, f func(*Tx) error) error {
 		raw, err = s.writers.BeginTx(ctx, nil)
 	}
 	if err != nil {
-		return fmt.Errorf("cannot write to the database: %w", err)
+		return failure("write to", err)
 	}
 	defer raw.Rollback() //nolint:errcheck // f's or Commit's error is the one to report
 	tx := &Tx{Reader: Reader{raw}, tx: raw}
@@ -90,7 +92,7 @@ func (s *Store) write(ctx context.Context, f func(*Tx) error) error {
 		if ctx.Err() == nil {
 			s.failing.Store(true)
 		}
-		return writeError(err)
+		return failure("write to", err)
 	}
 	return nil
 }
@@ -117,16 +119,20 @@ func (tx *Tx) exec(ctx context.Context, query string, args ...any) (int64, error
 	result, err := tx.tx.ExecContext(ctx, query, args...)
 	if err != nil {
 		tx.failed = true
-		return 0, writeError(err)
+		return 0, failure("write to", err)
 	}
 	return result.RowsAffected()
 }
 
-func writeError(err error) error {
-	if isFull(err) {
+// failure explains a database's error. Even a first read of SQLite needs room, for its index of the log.
+func failure(action string, err error) error {
+	switch {
+	case isFull(err):
 		return fmt.Errorf("the database's disk is full; free some space and try again (%w)", err)
+	case sqliteCode(err) == sqlite3.SQLITE_IOERR:
+		return fmt.Errorf("cannot %s the database; see that its disk has free space and is not failing (%w)", action, err)
 	}
-	return fmt.Errorf("cannot write to the database: %w", err)
+	return fmt.Errorf("cannot %s the database: %w", action, err)
 }
 
 // insertBatch is how many rows go in one statement: enough to hide PostgreSQL's
@@ -170,7 +176,7 @@ func get(r row, dest ...any) error {
 	case errors.Is(err, sql.ErrNoRows):
 		return ErrNotFound
 	case err != nil:
-		return fmt.Errorf("cannot read the database: %w", err)
+		return failure("read", err)
 	}
 	return nil
 }
@@ -196,7 +202,7 @@ func each[T any](ctx context.Context, db querier, scan func(row) (T, error), que
 			err = rows.Err()
 		}
 		if err != nil {
-			yield(*new(T), fmt.Errorf("cannot read the database: %w", err))
+			yield(*new(T), failure("read", err))
 		}
 	}
 }
