@@ -5,6 +5,8 @@
 # `systemctl reload obud`; `obud status` names any that needs a restart.
 
 keystore = "/var/lib/obud"
+# With a TPM, this makes a copy of the card useless: see docs/encryption.md.
+# keystore_key "tpm" {}
 # socket    = "/run/obud/obud.sock"
 # log_level = "info"
 

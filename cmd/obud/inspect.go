@@ -54,7 +54,7 @@ func inspectCommand() *cobra.Command {
 		if *named != "" {
 			cfg, err := config.Load(*named)
 			if err == nil {
-				in.Unit, err = inspect.OpenUnit(cfg.Keystore)
+				in.Unit, err = inspect.OpenUnit(cmd.Context(), cfg.Keystore, cfg.Sealers())
 			}
 			if err != nil {
 				return err

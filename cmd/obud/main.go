@@ -25,6 +25,7 @@ func rootCommand() *cobra.Command {
 		checkCommand(),
 		doctorCommand(),
 		enrollCommand(),
+		keystoreCommand(),
 		sendCommand(),
 		listenCommand(),
 		statusCommand(),

@@ -96,7 +96,8 @@ func describeStatus(s client.Status) string {
 	for _, warning := range s.Warnings {
 		row("Warning", "%s", warning)
 	}
-	if s.State != client.NotEnrolled {
+	row("Keystore", "%s", describeKeystore(s.Keystore))
+	if s.State != client.NotEnrolled && s.State != client.KeystoreLocked {
 		row("Vehicle", "%s, generation %d, protocol %d, %s profile, payloads up to %d bytes", s.Vehicle, s.Generation, max(s.Protocol, 1), s.Profile, s.MaxPayload)
 		if a := s.Authority; a.Connected {
 			row("Authority", "connected, at %s", a.Address)

@@ -25,9 +25,11 @@ import (
 // Options are the parts that a Daemon is made of.
 type Options struct {
 	Store *keystore.Store
-	Radio radio.Radio // Run closes it. A Daemon that only enrols needs none.
-	Clock *clock.Clock
-	Log   hclog.Logger
+	// Sealers are what Store.Unlock was given. If that failed, Run keeps trying.
+	Sealers keystore.Sealers
+	Radio   radio.Radio // Run closes it. A Daemon that only enrols needs none.
+	Clock   *clock.Clock
+	Log     hclog.Logger
 	// Dial reaches the authority. Nil means TCP.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// DataRate is the radio's, for working out airtime. Zero means the usual one.
@@ -75,6 +77,7 @@ type Daemon struct {
 	// unreadable is why there is no session though there was an enrolment.
 	unreadable atomic.Pointer[error]
 
+	storage   storage
 	counts    *counters
 	listeners hub
 	recent    recentFrames
@@ -92,6 +95,18 @@ func New(o Options) (*Daemon, error) {
 	d.air.radio, d.air.ids = o.Radio, newBSMIDs(d)
 	d.settings.Store(&o.Settings)
 	d.air.channel = newChannel(o, func() Congestion { return d.settings.Load().Congestion }, &d.listeners)
+	d.storage = storage{store: o.Store, sealers: o.Sealers, clock: o.Clock, warnings: &warnings{log: o.Log}}
+	if err := o.Store.Encryption().Locked; errors.Is(err, keystore.ErrEncrypted) {
+		d.storage.locked.Store(true)
+		d.unreadable.Store(&err)
+	} else if err := d.load(); err != nil {
+		return nil, err
+	}
+	return d, nil
+}
+
+// load reads the saved time and the enrolment.
+func (d *Daemon) load() error {
 	saved, err := d.store.Note(clockNote)
 	if err == nil {
 		err = d.clock.Restore(saved)
@@ -102,18 +117,19 @@ func New(o Options) (*Daemon, error) {
 
 	switch unit, err := d.store.Unit(); {
 	case errors.Is(err, keystore.ErrNotEnrolled):
+		d.unreadable.Store(nil)
 	case errors.Is(err, keystore.ErrDamaged):
 		d.unreadable.Store(&err)
 	case err != nil:
-		return nil, err
+		return err
 	default:
 		s, err := newSession(d, unit)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		d.session.Store(s)
 	}
-	return d, nil
+	return nil
 }
 
 // Run receives and does the background work until ctx ends. It may be called once.
@@ -124,6 +140,7 @@ func (d *Daemon) Run(ctx context.Context) error {
 		return err
 	}
 	close(d.started)
+	stopTending := d.tendKeystore(ctx)
 	closed := make(chan error, 1)
 	defer context.AfterFunc(ctx, func() { closed <- d.radio.Close() })()
 	err := d.receiveLoop()
@@ -133,11 +150,16 @@ func (d *Daemon) Run(ctx context.Context) error {
 		err = fmt.Errorf("the radio stopped: %w", errors.Join(err, d.radio.Close()))
 	}
 
+	stopTending()
 	d.changing.Lock()
 	defer d.changing.Unlock()
 	d.running = nil
+	if d.storage.locked.Load() {
+		return err
+	}
 	s := d.session.Load()
 	s.stop()
+	d.storage.check(s, true)
 	if err := d.restart.save(d.store, s); err != nil {
 		d.log.Warn("cannot record a clean stop; the next start will ignore frames for a few seconds", "error", err)
 	}
@@ -150,13 +172,26 @@ func (d *Daemon) Started() <-chan struct{} { return d.started }
 func (d *Daemon) start(ctx context.Context) error {
 	d.changing.Lock()
 	defer d.changing.Unlock()
+	d.running = ctx
+	if d.storage.locked.Load() {
+		d.log.Warn(d.whyNoSession().Error())
+		return nil
+	}
+	err := d.begin()
+	if err != nil {
+		d.running = nil
+	}
+	return err
+}
+
+// begin starts the session that load made. The caller holds changing.
+func (d *Daemon) begin() error {
 	if err := d.restart.load(d.store, d.clock, d.log, d.session.Load() != nil || d.unreadable.Load() != nil); err != nil {
 		return err
 	}
-	d.running = ctx
 	if s := d.session.Load(); s != nil {
 		d.restart.arm(s)
-		s.start(ctx)
+		s.start(d.running)
 	} else {
 		d.log.Warn(d.whyNoSession().Error())
 	}

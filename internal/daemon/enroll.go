@@ -21,6 +21,9 @@ func (d *Daemon) Enroll(ctx context.Context, r client.EnrollRequest, progress fu
 	if err != nil {
 		return client.Enrolment{}, refuse(client.BadRequest, "%v", err)
 	}
+	if d.storage.locked.Load() {
+		return client.Enrolment{}, d.whyNoSession()
+	}
 	if !d.changing.TryLock() {
 		return client.Enrolment{}, refuse(client.Busy, "the daemon is busy with another enrolment, or starting or stopping; try again")
 	}

@@ -9,8 +9,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
-
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/keystore"
@@ -35,7 +33,6 @@ type renewal struct {
 	clock     fleetClock
 	uplink    *contact
 	warnings  *warnings
-	log       hclog.Logger
 	wake      bell
 	maxWindow func() time.Duration // the setting
 
@@ -69,7 +66,7 @@ func (r *renewal) run(ctx context.Context) {
 			release()
 		}
 		if boot := r.clock.Boot(); boot >= nextScrub && ctx.Err() == nil {
-			r.scrub(ctx)
+			r.keys.scrub(func() bool { return ctx.Err() != nil })
 			nextScrub = boot + scrubInterval
 		}
 		routine = r.pause(ctx, wait, nil) && err == nil
@@ -120,20 +117,6 @@ func (r *renewal) syncEvery() time.Duration  { return min(syncInterval, r.topUpE
 func (r *renewal) wanted() (first, last pseudonym.Period, ok bool) {
 	first, last, ok = r.clock.vouchedPeriods()
 	return first, last - pseudonym.Period((r.params.Window-r.window())/r.params.Period), ok
-}
-
-// scrub looks for damaged files while memory or the authority can still replace them.
-func (r *renewal) scrub(ctx context.Context) {
-	unit, err := r.store.Unit()
-	if errors.Is(err, keystore.ErrDamaged) {
-		r.log.Warn("the enrolment is unreadable; writing it again", "error", err)
-		unit, err = r.store.Enrol(r.unit.Enrolment)
-	}
-	r.warnings.set("enrolment_store", "the next start will not find the enrolment", err)
-	if err == nil && unit.Damage != nil {
-		r.log.Warn("a copy of the enrolment was unreadable", "error", unit.Damage)
-	}
-	r.keys.scrub(func() bool { return ctx.Err() != nil })
 }
 
 // hasEarlyGap reports whether more is missing than a late top-up would explain.

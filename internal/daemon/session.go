@@ -24,6 +24,7 @@ const minSuspend = 10 * time.Second
 // clusters.mu, blacklist.mu, keyring.mu, entryList.mu. Every other lock is taken last.
 type session struct {
 	unit     *keystore.Unit
+	storage  *storage
 	params   pseudonym.Params
 	clock    fleetClock
 	warnings *warnings
@@ -64,10 +65,10 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 		return nil, err
 	}
 
-	s := &session{unit: unit, params: params, clock: now, warnings: warn, revoked: revoked, uplink: authority, keys: keys,
+	s := &session{unit: unit, storage: &d.storage, params: params, clock: now, warnings: warn, revoked: revoked, uplink: authority, keys: keys,
 		verifier: pseudonym.NewVerifier(params, keys.lookup)}
 	s.renewal = &renewal{store: d.store, unit: unit, params: params, keys: keys, clock: now, uplink: authority, warnings: warn,
-		log: d.log, wake: renew, renewed: outcome{changed: newBell()}, maxWindow: func() time.Duration { return d.settings.Load().MaxWindow }}
+		wake: renew, renewed: outcome{changed: newBell()}, maxWindow: func() time.Duration { return d.settings.Load().MaxWindow }}
 	s.sender = &sender{air: &d.air, unit: unit, params: params, keys: keys, clock: now, uplink: authority, verifier: s.verifier, events: &d.listeners}
 	s.blacklist = &blacklist{disk: unit.Blacklist, params: params, list: list, keys: keys, uplink: authority, revoked: revoked,
 		warnings: warn, wake: authority.newBell()}
@@ -97,7 +98,7 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 func (s *session) start(ctx context.Context) {
 	ctx, s.cancel = context.WithCancel(ctx)
 	s.loops.Go(func() {
-		together(ctx, s.keepKeys, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
+		together(ctx, s.keepKeys, s.watchFiles, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
 			s.forgeries.run, s.diagnosis.run, s.checkIn.run)
 	})
 }

@@ -48,9 +48,10 @@ func (d *Daemon) advise(reason pseudonym.Reason) string {
 }
 
 // Status describes the daemon. It does not wait for the authority or the radio.
-func (d *Daemon) Status() client.Status {
+func (d *Daemon) Status() (status client.Status) {
+	defer d.storage.describe(&status)
 	c, link := d.counts, d.radio.Status()
-	status := client.Status{
+	status = client.Status{
 		Version: version.String(),
 		Channel: d.air.channel.status(),
 		Radio: client.RadioStatus{
@@ -96,7 +97,7 @@ func (s *session) judge(status *client.Status) {
 	switch {
 	case s.revoked.known() || s.keys.listed():
 		status.State, status.Problem = client.Revoked,
-			"this vehicle is revoked, and others drop its frames; get a new enrolment token with `aad vehicle rejoin`, then run `obud enroll TOKEN`"
+			"this vehicle is revoked, and others drop its frames; get a new enrolment token with `aad vehicle rejoin`, then run `obud enroll -` and paste it"
 	case s.revoked.unknown.Load():
 		status.State, status.Problem = client.Refused, refusedProblem+": "+errUnknown.Error()
 	case cannotSeal != nil && !status.Clock.Usable:

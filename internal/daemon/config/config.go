@@ -19,6 +19,7 @@ import (
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/internal/daemon/forwarddoor"
+	"github.com/v2vauth/obud/internal/daemon/keysource"
 	"github.com/v2vauth/obud/internal/daemon/radioconfig"
 	"github.com/v2vauth/obud/internal/daemon/timesource"
 	"github.com/v2vauth/obud/internal/text"
@@ -48,6 +49,9 @@ type Config struct {
 
 	MetricsListen    string              // "" for none
 	ImmediateForward *forwarddoor.Config // nil for none
+
+	// Key is where the keystore's key is to be, and OldKey where it may still be. Each is nil for none.
+	Key, OldKey *keysource.Config
 }
 
 // Default returns what holds where the file is silent. It has no radio.
@@ -155,6 +159,14 @@ var blocks = map[string]struct {
 		return diags
 	}},
 	"congestion": {nil, (*reader).congestion},
+	"keystore_key": {[]string{"kind"}, func(r *reader, b *hcl.Block) (diags hcl.Diagnostics) {
+		r.Key, diags = keysource.Decode(b, r.path)
+		return diags
+	}},
+	"old_keystore_key": {[]string{"kind"}, func(r *reader, b *hcl.Block) (diags hcl.Diagnostics) {
+		r.OldKey, diags = keysource.Decode(b, r.path)
+		return diags
+	}},
 	"clock": {nil, func(r *reader, b *hcl.Block) hcl.Diagnostics {
 		r.Clock = new(timesource.Config)
 		if diags := gohcl.DecodeBody(b.Body, nil, r.Clock); diags.HasErrors() {

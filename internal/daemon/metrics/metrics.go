@@ -21,7 +21,7 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(ch chan<- prometheus.Metric) {
 	s, out := c.Status(), scrape(ch)
 	out.gauge("info", "Always 1.", 1, "version", s.Version, "profile", s.Profile, "radio", s.Radio.Kind)
-	for _, state := range []client.State{client.Stuck, client.NotEnrolled, client.Revoked, client.Refused, client.Unsynchronised, client.Unprovisioned, client.RadioDown, client.Ready} {
+	for _, state := range []client.State{client.Stuck, client.KeystoreLocked, client.NotEnrolled, client.Revoked, client.Refused, client.Unsynchronised, client.Unprovisioned, client.RadioDown, client.Ready} {
 		out.gauge("state", "1 for the daemon's state.", one(s.State == state), "state", string(state))
 	}
 	out.gauge("stuck", "1 while the watchdog finds a path stuck.", one(s.State == client.Stuck))

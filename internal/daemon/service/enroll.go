@@ -38,6 +38,12 @@ func Enroll(ctx context.Context, cfg config.Config, r client.EnrollRequest, prog
 		return client.Enrolment{}, err
 	}
 	defer store.Close()
+	if err := store.Unlock(ctx, cfg.Sealers()); err != nil {
+		return client.Enrolment{}, err
+	}
+	if err := store.Convert(ctx, nil); err != nil {
+		return client.Enrolment{}, fmt.Errorf("%w; the enrolment token is not used", err)
+	}
 	daemon, err := daemon.New(daemon.Options{Store: store, Clock: clock.New(clock.Config{}), Log: hclog.NewNullLogger(), Settings: cfg.Settings})
 	if err != nil {
 		return client.Enrolment{}, err

@@ -59,6 +59,7 @@ func (p *process) apply(cfg config.Config) error {
 func needRestart(running, next config.Config) (names []string) {
 	for name, same := range map[string]bool{
 		"keystore":       running.Keystore == next.Keystore,
+		"keystore_key":   running.Key.Equal(next.Key) && (running.OldKey.Equal(next.OldKey) || next.OldKey == nil),
 		"socket":         running.Socket == next.Socket,
 		"socket_group":   running.SocketGroup == next.SocketGroup,
 		"log_format":     running.LogJSON == next.LogJSON,

@@ -58,6 +58,8 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 		return err
 	}
 	defer store.Close()
+	sealers := cfg.Sealers()
+	_ = store.Unlock(ctx, sealers) // the daemon reports a failure, and tries again
 	socket, err := api.Listen(cfg.Socket, cfg.SocketGroup)
 	if err != nil {
 		return err
@@ -77,7 +79,7 @@ func Run(ctx context.Context, path string, logTo io.Writer, reload <-chan os.Sig
 		return err
 	}
 	clk := clock.New(clock.Config{})
-	daemon, err := daemon.New(daemon.Options{Store: store, Radio: radio, Clock: clk, Log: log, DataRate: cfg.Radio.DataRate(), Settings: cfg.Settings})
+	daemon, err := daemon.New(daemon.Options{Store: store, Sealers: sealers, Radio: radio, Clock: clk, Log: log, DataRate: cfg.Radio.DataRate(), Settings: cfg.Settings})
 	if err != nil {
 		radio.Close()
 		return err

@@ -14,7 +14,10 @@ import (
 )
 
 func (e *exam) credentials(context.Context) {
-	if e.unit == nil {
+	if errors.Is(e.unitErr, keystore.ErrEncrypted) {
+		e.say(Skipped, "they cannot be read without the keystore's key")
+		return
+	} else if e.unit == nil {
 		e.say(Failed, "%v", e.unitErr)
 		return
 	}

@@ -22,7 +22,7 @@ const patience = 5 * time.Second
 
 // adviceKinds are the daemon's warnings under which the unit still does its job.
 // Any other fails the check.
-var adviceKinds = []string{"bsm_id", "channel_crowded", "clock", "credentials_low", "foreign_frames", "metrics_listen", "restart_needed", "undelivered"}
+var adviceKinds = []string{"bsm_id", "channel_crowded", "clock", "credentials_low", "foreign_frames", "keystore_restored", "metrics_listen", "restart_needed", "undelivered"}
 
 // A Result grades a Finding.
 type Result string
@@ -69,6 +69,7 @@ func Examine(ctx context.Context, path string, report func(Finding)) {
 		e.say(OK, "%s is valid", path)
 		if e.store, e.unitErr = keystore.OpenReadOnly(e.cfg.Keystore); e.unitErr == nil {
 			defer e.store.Close()
+			_ = e.store.Unlock(ctx, e.cfg.Sealers()) // the encryption check reports a failure
 			e.unit, e.unitErr = e.store.Unit()
 		}
 	}
@@ -76,7 +77,7 @@ func Examine(ctx context.Context, path string, report func(Finding)) {
 		name string
 		run  func(context.Context)
 	}{
-		{"daemon", e.daemon}, {"permissions", e.permissions}, {"ports", e.ports}, {"radio", e.radio},
+		{"daemon", e.daemon}, {"permissions", e.permissions}, {"encryption", e.encryption}, {"ports", e.ports}, {"radio", e.radio},
 		{"authority", e.authority}, {"clock", e.clock}, {"credentials", e.credentials},
 	} {
 		switch e.check = step.name; {

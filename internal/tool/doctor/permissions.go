@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,8 +16,26 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// roomNeeded holds a default window of credentials, with its blocks' slack.
-const roomNeeded = 16 << 20
+// roomNeeded is the free space that the rest of the window of credentials will take.
+// Their size depends on the fleet, so before enrolment it is that of the defaults.
+func (e *exam) roomNeeded() uint64 {
+	const defaultWindow, block, otherFiles = 16 << 20, 4 << 10, 4 << 20
+	if e.unit == nil {
+		return defaultWindow + otherFiles
+	}
+	periods, _ := e.unit.Periods() // the credentials check reports any fault
+	if len(periods) == 0 {
+		return defaultWindow + otherFiles
+	}
+	credential, err := e.unit.Credential(periods[len(periods)-1])
+	if err != nil {
+		return defaultWindow + otherFiles
+	}
+	encoded, _ := credential.MarshalBinary()
+	params := e.unit.Identity.Params()
+	lacking := int(min(params.Window, cmp.Or(e.cfg.MaxWindow, params.Window))/params.Period) - len(periods)
+	return uint64(max(lacking, 0)*(len(encoded)/block+1)*block + otherFiles)
+}
 
 func (e *exam) permissions(context.Context) {
 	e.keystoreFiles()
@@ -63,8 +82,8 @@ func (e *exam) keystoreFiles() {
 	}
 	if free := disk.Bavail * uint64(disk.Bsize); disk.Flags&unix.ST_RDONLY != 0 {
 		e.say(Failed, "%s is on a read-only file system; set `keystore` to a directory on a writable one", dir)
-	} else if free < roomNeeded {
-		e.say(Warning, "the keystore's disk has %d kB free; make room for %d MB", free>>10, roomNeeded>>20)
+	} else if needed := e.roomNeeded(); free < needed {
+		e.say(Warning, "the keystore's disk has %d kB free; make room for %d MB", free>>10, needed>>20+1)
 	}
 }
 

@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -20,8 +21,11 @@ type Unit struct {
 }
 
 // OpenUnit reads a keystore, which a daemon may be using, and changes nothing.
-func OpenUnit(path string) (*Unit, error) {
+func OpenUnit(ctx context.Context, path string, sealers keystore.Sealers) (*Unit, error) {
 	store, err := keystore.OpenReadOnly(path)
+	if err == nil {
+		err = store.Unlock(ctx, sealers)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -55,7 +55,7 @@ func verifyStory(t *testing.T, threshold int) {
 	testutil.OK(t, err)
 	_, err = enrolled.Blacklist.Add(record)
 	testutil.OK(t, err)
-	unit, err := OpenUnit(dir)
+	unit, err := OpenUnit(t.Context(), dir, keystore.Sealers{})
 	testutil.OK(t, err)
 
 	var nonce pseudonym.Nonce
@@ -135,7 +135,7 @@ func verifyStory(t *testing.T, threshold int) {
 
 	_, err = enrolled.Blacklist.Add([]byte("junk"))
 	testutil.OK(t, err)
-	if _, err := OpenUnit(dir); err == nil {
+	if _, err := OpenUnit(t.Context(), dir, keystore.Sealers{}); err == nil {
 		t.Error("would verify with a blacklist that is not whole")
 	}
 }
