@@ -33,8 +33,8 @@ func road(t *testing.T) []byte {
 	w, start := testutil.Must(capture.NewWriter(&file)), time.Date(2040, 6, 1, 12, 0, 0, 0, time.UTC)
 	sealed := append(bytes.Clone(zeroBSM), make([]byte, 160+pseudonym.DefaultParams().Overhead())...)
 	copy(sealed[len(sealed)-2:], "\xA3\xB2")
-	for i := range time.Duration(20) {
-		testutil.OK(t, w.Write(start.Add(i*100*time.Millisecond), capture.Received, testutil.Must(wsmp.AppendUnsecured(nil, 0x20, sealed))))
+	for i := range 20 {
+		testutil.OK(t, w.Write(start.Add(time.Duration(i)*100*time.Millisecond), capture.Received, testutil.Must(wsmp.AppendUnsecured(nil, 0x20, sealed))))
 	}
 	spat := testutil.Must(wsmp.AppendUnsecured(nil, 0x82, make([]byte, 158)))
 	testutil.OK(t, w.Write(start.Add(2*time.Second), capture.Received, append(spat, "an FCS"...)))

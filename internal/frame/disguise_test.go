@@ -68,7 +68,7 @@ func TestOtherSystemsTrafficIsNotTakenForADisguise(t *testing.T) {
 	random := mathrand.NewChaCha8([32]byte{})
 	for range 200 {
 		noise := make([]byte, 500)
-		random.Read(noise)
+		testutil.Must(random.Read(noise))
 		payloads = append(payloads, noise)
 	}
 	for _, path := range testutil.Must(filepath.Glob(filepath.Join(testutil.SharedData(t, "captures"), "*.pcap"))) {

@@ -154,7 +154,7 @@ func TestClaimsNothingInRealCaptures(t *testing.T) {
 // sealedShape returns random bytes that are laid out as a sealed message.
 func sealedShape(random *rand.ChaCha8, p pseudonym.Params, payload int) []byte {
 	b := make([]byte, payload+p.Overhead())
-	random.Read(b)
+	testutil.Must(random.Read(b))
 	copy(b[payload:], binary.BigEndian.AppendUint64(nil, uint64(pseudonym.TickAt(start))+7)[3:])
 	b[len(b)-2], b[len(b)-1] = 0xA0+byte(p.Profile), 0xB0+byte(p.Version())
 	return b

@@ -9,7 +9,7 @@ func TestAirtime(t *testing.T) {
 	for _, c := range []struct {
 		wsm          int
 		rate         Rate
-		microseconds time.Duration
+		microseconds int64
 	}{
 		{549, DefaultRate, 824}, // 200 bytes in the guarded profile
 		{293, DefaultRate, 480}, // and in compact
@@ -20,7 +20,7 @@ func TestAirtime(t *testing.T) {
 		{549, 6, 1600},
 		{549, 54, 216},
 	} {
-		if got := Of(c.wsm, c.rate); got != c.microseconds*time.Microsecond {
+		if got := Of(c.wsm, c.rate); got != time.Duration(c.microseconds)*time.Microsecond {
 			t.Errorf("%d bytes at rate %d take %v, want %d µs", c.wsm, c.rate, got, c.microseconds)
 		}
 	}

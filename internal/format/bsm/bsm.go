@@ -72,7 +72,8 @@ func Find(payload []byte) (Message, bool) {
 		return Message{}, false
 	}
 	messageID, body, rest := cutFrame(frame)
-	m, end := Message{Signed: envelope == wsmp.Signed, Trailing: len(bytes.TrimLeft(rest, "\x00")) > 0, body: body}, 0
+	m := Message{Signed: envelope == wsmp.Signed, Trailing: len(bytes.TrimLeft(rest, "\x00")) > 0, body: body}
+	var end int
 	switch messageID {
 	case bsmMessageID:
 		m.Type, m.countAt, end = BSM, bsmCount, bsmEnd

@@ -254,7 +254,7 @@ func TestAnIDThatOutlivesAPeriodIsAWarning(t *testing.T) {
 				r.t.Fatalf("the warning is %q, want %q", got, words)
 			}
 		}
-		periods := func(n time.Duration) { r.pass(n * r.Params.Period) }
+		periods := func(n int) { r.pass(time.Duration(n) * r.Params.Period) }
 		for id := range j2735.ID(3) { // an application that changes its own
 			periods(1)
 			sendThenExpect(safetyMessage(j2735.BSM, id), "")
