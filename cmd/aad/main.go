@@ -36,6 +36,7 @@ func rootCommand() *cobra.Command {
 		suspectCommand(),
 		clusterCommand(),
 		auditCommand(),
+		operatorCommand(),
 		backupCommand(),
 		restoreCommand(),
 		version.Command(),

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -39,6 +40,7 @@ type Config struct {
 	Database      string // a PostgreSQL URL, or empty for SQLite; may hold a password
 	LogLevel      hclog.Level
 	TokenLifetime time.Duration
+	Console       ConsoleConfig
 	server.Limits
 }
 
@@ -54,7 +56,7 @@ func defaultConfig() Config {
 }
 
 const configTemplate = `# aad's settings; see docs/authority.md. SIGHUP reloads all but listen,
-# metrics_listen and database.
+# metrics_listen, database and the console's.
 version = 1
 
 # Where vehicles reach the authority, one address for each replica. Enrolment tokens carry these.
@@ -68,6 +70,9 @@ database = ""
 
 # Where to serve /metrics and /healthz, with no authentication, such as "127.0.0.1:7448".
 metrics_listen = ""
+
+# Where to serve the operators' web console; see docs/console.md.
+# console_listen = "127.0.0.1:7449"
 
 log_level = "info"
 `
@@ -164,6 +169,7 @@ func parseConfig(path string, source []byte) (Config, error) {
 	}
 	c := defaultConfig()
 	settings := c.settings()
+	c.Console.addSettings(settings, filepath.Dir(path))
 	var schema hcl.BodySchema
 	for _, name := range slices.Sorted(maps.Keys(settings)) {
 		schema.Attributes = append(schema.Attributes, hcl.AttributeSchema{Name: name, Required: name == "addresses"})

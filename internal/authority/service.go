@@ -9,6 +9,7 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"path/filepath"
+	"reflect"
 	"sync/atomic"
 	"time"
 
@@ -43,7 +44,7 @@ type Service struct {
 	issuer   *pseudonym.Issuer
 	params   pseudonym.Params
 	store    *store.Store
-	config   atomic.Pointer[Config]
+	config   *atomic.Pointer[Config]
 }
 
 // Open opens the authority in dir.
@@ -67,6 +68,7 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 		return nil, errors.Join(err, db.Close())
 	}
 	s := &Service{dir: dir, operator: cmp.Or(options.Operator, "operator"), log: cmp.Or(options.Logger, hclog.NewNullLogger()), issuer: issuer, params: issuer.Params(), store: db}
+	s.config = new(atomic.Pointer[Config])
 	s.config.Store(&config)
 	s.Server = server.New(server.Options{
 		Issuer: issuer, Store: db, Log: s.log, PollInterval: cmp.Or(options.PollInterval, 500*time.Millisecond),
@@ -80,6 +82,16 @@ func (s *Service) Close() error {
 	s.Server.Close()
 	return s.store.Close()
 }
+
+// As returns the same open authority, but with another actor for the audit log to name.
+func (s *Service) As(actor string) *Service {
+	as := *s
+	as.operator = actor
+	return &as
+}
+
+// Store returns the database, for queries that need none of the authority's keys.
+func (s *Service) Store() *store.Store { return s.store }
 
 // Params returns the fleet's parameters.
 func (s *Service) Params() pseudonym.Params { return s.params }
@@ -103,6 +115,10 @@ func (s *Service) Reload() error {
 	if next.Listen != old.Listen || next.MetricsListen != old.MetricsListen || next.Database != old.Database {
 		s.log.Warn("changes to listen, metrics_listen and database wait for a restart")
 		next.Listen, next.MetricsListen, next.Database = old.Listen, old.MetricsListen, old.Database
+	}
+	if !reflect.DeepEqual(next.Console, old.Console) {
+		s.log.Warn("changes to the console's settings wait for a restart")
+		next.Console = old.Console
 	}
 	s.Configure(next)
 	s.log.SetLevel(next.LogLevel)

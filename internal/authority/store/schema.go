@@ -19,6 +19,7 @@ var migrations = []string{
 	clusterSchema,
 	runsSchema,
 	evidenceSchema,
+	consoleSchema,
 }
 
 const baseSchema = `
