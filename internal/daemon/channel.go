@@ -81,15 +81,15 @@ func (c *channel) lock() time.Duration {
 	c.mu.Lock()
 	now, settings := c.boot(), c.settings()
 	c.control.Target, c.control.Burst = cmp.Or(settings.Target, congestion.DefaultTarget), max(settings.Burst, 1)
-	due := (now - c.sampled) / congestion.SampleInterval
+	due := int64((now - c.sampled) / congestion.SampleInterval)
 	if due == 0 {
 		return now
 	}
 	c.readMeter()
-	c.sampled += due * congestion.SampleInterval
+	c.sampled += time.Duration(due) * congestion.SampleInterval
 	seconds := c.samples / samplesPerSecond
 	for left := min(due, maxCatchUp) - 1; left >= 0; left-- {
-		end := c.sampled - left*congestion.SampleInterval
+		end := c.sampled - time.Duration(left)*congestion.SampleInterval
 		c.addMetered(end)
 		ratio := min(1, float64(c.busy)/float64(congestion.SampleInterval))
 		c.control.Observe(end, ratio)
