@@ -64,8 +64,9 @@ func (r Reader) Events(ctx context.Context, vehicle uint32, since time.Time) ite
 		where, args = where+` AND a.vehicle = $2`, append(args, vehicle)
 	}
 	return each(ctx, r.db, scan, `
-		SELECT a.id, a.at, a.action, a.vehicle, COALESCE(v.name, ''), a.generation, a.actor, a.detail
-		FROM audit a LEFT JOIN vehicles v ON v.number = a.vehicle WHERE `+where+` ORDER BY a.id`, args...)
+		SELECT a.id, a.at, a.action, a.vehicle, COALESCE(v.name, x.name, ''), a.generation, a.actor, a.detail
+		FROM audit a LEFT JOIN vehicles v ON v.number = a.vehicle LEFT JOIN removed_vehicles x ON x.number = a.vehicle
+		WHERE `+where+` ORDER BY a.id`, args...)
 }
 
 // TrimTraces removes the traces that are not among the log's last keep lines.

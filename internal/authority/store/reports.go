@@ -43,7 +43,10 @@ type Report struct {
 	PSID       uint32
 	Data       []byte
 
-	ReporterName, VehicleName string // filled in when read
+	// These are filled in when read.
+	ReporterName, VehicleName string
+	Handled                   time.Time // zero while it is open
+	HandledBy                 string
 }
 
 // trailerReasons are a daemon's complaints of a frame's trailer or timing, and not of its message.
@@ -76,20 +79,20 @@ type ReportLimits struct{ PerReporter, Total int }
 
 const selectReport = `
 	SELECT r.id, r.received, r.reporter, r.vehicle, r.generation, r.frame_id, r.verdict, r.intact, r.automatic,
-		r.reason, r.psid, r.data, reporter.name, COALESCE(v.name, '')
+		r.reason, r.psid, r.data, reporter.name, COALESCE(v.name, ''), r.handled, r.handled_by
 	FROM reports r JOIN vehicles reporter ON reporter.number = r.reporter LEFT JOIN vehicles v ON v.number = r.vehicle WHERE `
 
 func scanReport(row row) (Report, error) {
 	var r Report
 	var reason []byte
 	err := get(row, &r.ID, millis{&r.Received}, &r.Reporter, &r.Vehicle, &r.Generation, &r.FrameID, &r.Verdict, &r.Intact, &r.Automatic,
-		&reason, &r.PSID, &r.Data, &r.ReporterName, &r.VehicleName)
+		&reason, &r.PSID, &r.Data, &r.ReporterName, &r.VehicleName, millis{&r.Handled}, &r.HandledBy)
 	r.Reason = string(reason)
 	return r, err
 }
 
 // AddReport stores r and returns its id. If the reporter has already reported the
-// frame, the two become one report; the id is zero if r adds nothing.
+// frame, the two become one open report; the id is zero if r adds nothing.
 //
 // Past a limit the oldest automatic report goes, and if there is none, the oldest
 // of an application's, but only for another of an application's: otherwise the id
@@ -175,12 +178,14 @@ type ReportGroup struct {
 	Vehicle    string    `json:"vehicle"` // empty for the untraceable
 	Generation uint32    `json:"generation"`
 	Revoked    bool      `json:"revoked"`
+	Retired    bool      `json:"retired"` // the revocation is a retirement
 	Reporters  int       `json:"reporters"`
 	Frames     int       `json:"frames"`
 	Proven     int       `json:"proven"`
 	Indicated  int       `json:"indicated"`
 	Automatic  int       `json:"automatic"` // frames that only daemons reported, and no application
 	Altered    int       `json:"altered"`
+	Open       int       `json:"open"` // reports, not frames, that are not marked as handled
 	First      time.Time `json:"first"`
 	Last       time.Time `json:"last"`
 }
@@ -190,13 +195,14 @@ type ReportGroup struct {
 // vehicle by replaying its frames.
 func (r Reader) ReportGroups(ctx context.Context) iter.Seq2[ReportGroup, error] {
 	scan := func(r row) (g ReportGroup, err error) {
-		err = get(r, &g.Vehicle, &g.Generation, &g.Revoked, &g.Reporters, &g.Frames, &g.Proven, &g.Indicated, &g.Automatic, &g.Altered, millis{&g.First}, millis{&g.Last})
+		err = get(r, &g.Vehicle, &g.Generation, &g.Revoked, &g.Retired, &g.Reporters, &g.Frames, &g.Proven, &g.Indicated, &g.Automatic, &g.Altered, &g.Open, millis{&g.First}, millis{&g.Last})
 		g.Indicated -= g.Proven
 		g.Automatic = g.Frames - g.Automatic
 		return
 	}
 	return each(ctx, r.db, scan, `
-		SELECT COALESCE(v.name, ''), s.generation, g.revoked IS NOT NULL, reporters, frames, proven, traced, manual, altered_frames, earliest, latest
+		SELECT COALESCE(v.name, ''), s.generation, g.revoked IS NOT NULL, COALESCE(g.retired, 0),
+			reporters, frames, proven, traced, manual, altered_frames, unhandled, earliest, latest
 		FROM (
 			SELECT vehicle, generation,
 				COUNT(DISTINCT reporter) FILTER (WHERE NOT altered) AS reporters,
@@ -206,9 +212,10 @@ func (r Reader) ReportGroups(ctx context.Context) iter.Seq2[ReportGroup, error] 
 				COUNT(DISTINCT frame_id) FILTER (WHERE NOT altered AND automatic = 0) AS manual,
 				COUNT(DISTINCT reporter) FILTER (WHERE NOT altered AND automatic = 0) AS applications,
 				COUNT(DISTINCT frame_id) FILTER (WHERE altered) AS altered_frames,
+				COUNT(*) - COUNT(handled) AS unhandled,
 				MIN(received) AS earliest, MAX(received) AS latest
 			FROM (
-				SELECT vehicle, generation, reporter, frame_id, verdict, automatic, received,
+				SELECT vehicle, generation, reporter, frame_id, verdict, automatic, received, handled,
 					verdict = $1 AND intact = 0 AND reason IS NOT NULL AND reason IN ($3, $4, $5) AS altered
 				FROM reports) AS r
 			GROUP BY vehicle, generation) AS s

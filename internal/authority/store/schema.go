@@ -20,6 +20,7 @@ var migrations = []string{
 	runsSchema,
 	evidenceSchema,
 	consoleSchema,
+	registrySchema,
 }
 
 const baseSchema = `

@@ -21,8 +21,8 @@ func Fingerprint(key ed25519.PublicKey) string { return hex.EncodeToString(key[:
 
 // Vehicle is one generation of a vehicle.
 type Vehicle struct {
-	// These stay the same for life.
-	Number uint32 // from 1, with no gaps
+	// These stay the same from one generation to the next.
+	Number uint32 // from 1; that of a removed vehicle is never given again
 	Name   string
 	PID    []byte
 	Class  int
@@ -39,6 +39,7 @@ type Vehicle struct {
 	ProvisionedUntil sql.Null[uint64] // the last period given
 	Revoked          time.Time        // zero unless revoked
 	RevokedPeriod    uint64           // seeds count as published from here on
+	Retired          bool             // the revocation is a retirement
 }
 
 // Scheme returns v as the issuer knows it.
@@ -50,14 +51,14 @@ func (v Vehicle) Scheme() pseudonym.Vehicle {
 
 const selectVehicle = `
 	SELECT v.number, v.name, v.pid, v.class, v.held, g.generation, g.locator, g.token_hash, g.token_expires,
-		g.added, g.public_key, g.enrolled, g.provisioned_until, g.revoked, COALESCE(g.revoked_period, 0)
+		g.added, g.public_key, g.enrolled, g.provisioned_until, g.revoked, COALESCE(g.revoked_period, 0), g.retired
 	FROM vehicles v JOIN generations g ON g.vehicle = v.number WHERE `
 
 func scanVehicle(r row) (Vehicle, error) {
 	var v Vehicle
 	var token, key []byte
 	err := get(r, &v.Number, &v.Name, &v.PID, &v.Class, &v.Held, &v.Generation, &v.Locator, &token, millis{&v.TokenExpires},
-		millis{&v.Added}, &key, millis{&v.Enrolled}, &v.ProvisionedUntil, millis{&v.Revoked}, &v.RevokedPeriod)
+		millis{&v.Added}, &key, millis{&v.Enrolled}, &v.ProvisionedUntil, millis{&v.Revoked}, &v.RevokedPeriod, &v.Retired)
 	copy(v.Token[:], token)
 	v.Key = key
 	return v, err
@@ -102,9 +103,10 @@ func (r Reader) Names(ctx context.Context) iter.Seq2[string, error] {
 	return each(ctx, r.db, column[string], `SELECT name FROM vehicles`)
 }
 
-// FleetSize returns how many vehicles there are, which is also the highest number.
+// FleetSize returns how many vehicles have ever been added, which is also the highest number.
 func (r Reader) FleetSize(ctx context.Context) (uint32, error) {
-	return column[uint32](r.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(number), 0) FROM vehicles`))
+	return column[uint32](r.db.QueryRowContext(ctx, `
+		SELECT COALESCE(MAX(n), 0) FROM (SELECT MAX(number) AS n FROM vehicles UNION ALL SELECT MAX(number) FROM removed_vehicles) AS given`))
 }
 
 // AddVehicles records new vehicles, not yet enrolled.
@@ -166,6 +168,10 @@ func (s *Store) Provision(ctx context.Context, v Vehicle, last uint64) error {
 	})
 }
 
+// addedSinceRestore is a condition on the vehicle numbered $1.
+const addedSinceRestore = `EXISTS (
+	SELECT 1 FROM audit WHERE vehicle = $1 AND action = 'add' AND id > (SELECT MAX(id) FROM audit WHERE action = 'restore'))`
+
 // Revoke stores v's Revoked and RevokedPeriod, and returns the last period that
 // it may hold, if any.
 func (tx *Tx) Revoke(ctx context.Context, v Vehicle) (last sql.Null[uint64], err error) {
@@ -176,8 +182,7 @@ func (tx *Tx) Revoke(ctx context.Context, v Vehicle) (last sql.Null[uint64], err
 	return column[sql.Null[uint64]](tx.db.QueryRowContext(ctx, `
 		SELECT MAX(period) FROM (
 			SELECT provisioned_until AS period FROM generations WHERE vehicle = $1 AND generation = $2
-			UNION ALL SELECT provision_floor FROM authority WHERE provision_floor >= $3 AND NOT EXISTS (
-				SELECT 1 FROM audit WHERE vehicle = $1 AND action = 'add' AND id > (SELECT MAX(id) FROM audit WHERE action = 'restore'))
+			UNION ALL SELECT provision_floor FROM authority WHERE provision_floor >= $3 AND NOT `+addedSinceRestore+`
 		) AS held`, v.Number, v.Generation, int64(v.RevokedPeriod)))
 }
 
