@@ -147,8 +147,8 @@ func TestAnAlteredTrailerCountsOnlyAsThat(t *testing.T) {
 			groups[i].First, groups[i].Last = time.Time{}, time.Time{}
 		}
 		want := []ReportGroup{
-			{Vehicle: vehicle(3, 1).Name, Generation: 1, Reporters: 1, Frames: 4, Proven: 4, Automatic: 2},
-			{Vehicle: vehicle(2, 1).Name, Generation: 1, Altered: 3},
+			{Vehicle: vehicle(3, 1).Name, Generation: 1, Reporters: 1, Frames: 4, Open: 4, Proven: 4, Automatic: 2},
+			{Vehicle: vehicle(2, 1).Name, Generation: 1, Altered: 3, Open: 3},
 		}
 		if !slices.Equal(groups, want) {
 			t.Errorf("got %+v", groups)

@@ -265,8 +265,8 @@ func TestFrameCountsOnce(t *testing.T) {
 		}
 		at := func(seconds int) time.Time { return epoch.Add(time.Duration(seconds) * time.Second) }
 		want := []ReportGroup{
-			{Vehicle: vehicle(3, 1).Name, Generation: 1, Reporters: 2, Frames: 2, Proven: 1, Indicated: 1, Automatic: 1, First: at(1), Last: at(2)},
-			{Reporters: 3, Frames: 2, Automatic: 2, First: at(1), Last: at(3)},
+			{Vehicle: vehicle(3, 1).Name, Generation: 1, Reporters: 2, Frames: 2, Proven: 1, Indicated: 1, Automatic: 1, Open: 3, First: at(1), Last: at(2)},
+			{Reporters: 3, Frames: 2, Automatic: 2, Open: 3, First: at(1), Last: at(3)},
 		}
 		if got := testutil.Must(Collect(s.ReportGroups(ctx))); !slices.Equal(got, want) {
 			t.Errorf("groups:\n got %+v\nwant %+v", got, want)
