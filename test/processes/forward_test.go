@@ -20,7 +20,8 @@ var payloadLine = regexp.MustCompile(`\nPayload=([0-9A-F]*)\n`)
 
 // vendorUnits plays, in a namespace, a vendor's unit that takes Immediate Forward on
 // port 1516, and another that forwards what it hears, whatever its PSID, to port 5398.
-func vendorUnits(t *testing.T, ns *radiotest.Namespace) {
+// That one leaves the IEEE 1609.2 envelope on if enveloped.
+func vendorUnits(t *testing.T, ns *radiotest.Namespace, enveloped bool) {
 	var conn *net.UDPConn
 	ns.Do(func() {
 		conn = testutil.Must(net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 1516}))
@@ -33,6 +34,9 @@ func vendorUnits(t *testing.T, ns *radiotest.Namespace) {
 				return
 			}
 			payload := testutil.Must(hex.DecodeString(string(payloadLine.FindSubmatch(buf[:n])[1])))
+			if enveloped {
+				payload = append([]byte{0x03, 0x80, 0x82, byte(len(payload) >> 8), byte(len(payload))}, payload...)
+			}
 			_, _ = conn.WriteToUDPAddrPort(payload, netip.MustParseAddrPort("127.0.0.1:5398")) // the receiver may not run yet
 		}
 	}()
@@ -54,7 +58,7 @@ func startForward(ns *radiotest.Namespace, u *Unit, listen string) {
 func TestAUnitThatForwardsEveryPSIDToOnePort(t *testing.T) {
 	t.Parallel()
 	aa, ns := StartAuthority(t, lenient), radiotest.NewNamespace(t)
-	vendorUnits(t, ns)
+	vendorUnits(t, ns, false)
 	b := aa.Enrol("b")
 	aa.Enrol("revoked")
 	aa.Run("vehicle", "revoke", "revoked")
@@ -85,6 +89,23 @@ func TestAUnitThatForwardsEveryPSIDToOnePort(t *testing.T) {
 	if _, err := a.App.Send(t.Context(), client.Outgoing{PSID: 0x204097, Payload: make([]byte, 1400)}); err == nil || strings.Contains(err.Error(), "compact") {
 		t.Errorf("for a payload that no profile fits: %v", err)
 	}
+}
+
+func TestAUnitThatLeavesTheEnvelopeOn(t *testing.T) {
+	t.Parallel()
+	aa, ns := StartAuthority(t, lenient), radiotest.NewNamespace(t)
+	vendorUnits(t, ns, true)
+	a, b := aa.Enrol("a"), aa.Enrol("b")
+	startForward(ns, a, "127.0.0.1:5399")
+	startForward(ns, b, "127.0.0.1:5398")
+	a.AwaitState(client.Ready)
+	b.AwaitState(client.Ready)
+	for range 20 {
+		a.Send([]byte("\x00\x14 a BSM"))
+	}
+	b.Await("a warning that names receive", func(s client.Status) bool {
+		return strings.Contains(strings.Join(s.Warnings, "\n"), `seems to forward "envelope"; change `+"`receive`")
+	})
 }
 
 func TestARadioWhoseAddressComesLate(t *testing.T) {
