@@ -128,7 +128,7 @@ func (st *storage) convert(ctx context.Context) {
 // watchFiles checks the keystore until ctx ends. It is a session's loop, so that
 // it never writes back an enrolment that is being replaced.
 func (s *session) watchFiles(ctx context.Context) {
-	for sleep(ctx, storageInterval, nil) {
+	for sleep(ctx, min(storageInterval, s.params.Period), nil) {
 		s.storage.check(s, false)
 	}
 }

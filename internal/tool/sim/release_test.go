@@ -2,12 +2,17 @@ package sim
 
 import (
 	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/json"
 	"flag"
+	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -17,6 +22,7 @@ import (
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/authority/store"
+	"github.com/v2vauth/obud/internal/testutil"
 	"github.com/v2vauth/obud/pseudonym"
 	"github.com/v2vauth/obud/radio/loopback"
 )
@@ -31,6 +37,7 @@ const releases = "testdata/releases"
 type release struct {
 	Booted, Stopped time.Time
 	Token           string // unused, for car-5
+	Encrypted       string // the car, if any, whose keystore is under the file NAME.key
 
 	// Frames: car-2 has heard only the first. All but the last are car-1's.
 	Heard, Unheard, Whispered, Revoked []byte
@@ -52,10 +59,16 @@ func recordSet(t *testing.T, set string, profile pseudonym.Profile) {
 		t.Fatalf("%s exists, and a set is never changed; choose another name", set)
 	}
 	config := clusterConfig()
-	config.Params.Profile, config.Params.Window = profile, 3*config.Params.Period
+	config.Params.Profile, config.Params.Window = profile, 2*config.Params.Period
+	config.Params = testutil.Must(config.Params.WithVersion(2, 8))
 	simulate(t, config, func(r rig) {
 		about := release{Booted: time.Now()}
 		cars := append(r.found(3, client.ClusterTerms{Steps: 24}), r.add())
+		about.Encrypted = cars[1].Name
+		r.ok(cars[1].Stop())
+		r.encrypt(cars[1])
+		r.ok(cars[1].Start())
+		r.pass(time.Second)
 		ticket, err := r.Authority.AddVehicle(r.t.Context(), "car-5")
 		r.ok(err)
 		about.Token = ticket.Token.Encode()
@@ -102,6 +115,38 @@ func privateCopy(t *testing.T, set string) string {
 	return dir
 }
 
+// recorded has, for each set, the SHA-256 of a listing of its files. In the set's
+// directory, this prints it: find . -type f | LC_ALL=C sort | xargs sha256sum | sha256sum
+var recorded = map[string]string{
+	// As released in commit 8bc071a.
+	"v1-basic":   "311b4c246b4a8ebe94c2191186cc6259ac0a6821646bb862a0c0f1b27cda4f9d",
+	"v1-bound":   "8f5199673979f077d0f6ff86d1baaecab9d94bc30df685bcc6ec9ec2f094d546",
+	"v1-compact": "d426b12efb730c4cdc322bf67ffc6936c52ef2f39753e5a68d5191813fad34fa",
+	"v1-guarded": "a6bb808d89a44578bd326085096f80fd4c12793608e10c3debc0b6268600f3e7",
+}
+
+func TestNoReleasesFilesHaveChanged(t *testing.T) {
+	found := map[string]string{}
+	for _, set := range testutil.Must(os.ReadDir(releases)) {
+		dir := os.DirFS(filepath.Join(releases, set.Name()))
+		var paths []string
+		testutil.OK(t, fs.WalkDir(dir, ".", func(path string, d fs.DirEntry, err error) error {
+			if err == nil && !d.IsDir() {
+				paths = append(paths, path)
+			}
+			return err
+		}))
+		listing := sha256.New()
+		for _, path := range slices.Sorted(slices.Values(paths)) {
+			fmt.Fprintf(listing, "%x  ./%s\n", sha256.Sum256(testutil.Must(fs.ReadFile(dir, path))), path)
+		}
+		found[set.Name()] = hex.EncodeToString(listing.Sum(nil))
+	}
+	if !maps.Equal(found, recorded) {
+		t.Errorf("a set must never change or go, and a new one must be listed; found %#v", found)
+	}
+}
+
 func TestEveryReleasesFilesStillWork(t *testing.T) {
 	sets, err := os.ReadDir(releases)
 	if err != nil || len(sets) == 0 {
@@ -139,12 +184,18 @@ func (r rig) useRelease(fromBackup bool) {
 	for _, name := range []string{"car-1", "car-2", "car-3", "car-4"} {
 		v := r.NewVehicle(name)
 		v.booted = about.Booted // the same boot, so the saved time holds
+		if name == about.Encrypted {
+			v.Sealers = r.keyFileOf(v)
+		}
 		r.ok(v.Start())
 		cars = append(cars, v)
 	}
 	synctest.Wait()
 	if s := r.status(cars[1]); s.State != client.Ready || s.Vehicle != "car-2" || s.Reports.Queued != 1 || r.status(cars[3]).State != client.Revoked {
 		r.t.Fatalf("car-2 is %+v, and car-4 %s", s, r.status(cars[3]).State)
+	}
+	if s := r.status(cars[1]); s.Keystore.Encrypted != (about.Encrypted == "car-2") || s.Keystore.Converting {
+		r.t.Fatalf("car-2's keystore is %+v", s.Keystore)
 	}
 	heard := r.listen(cars[1], client.Filter{})
 	r.expectFrame("stale", about.Heard, cars[1])

@@ -29,7 +29,8 @@ import (
 type Vehicle struct {
 	Name     string
 	Keystore string
-	Settings daemon.Settings // read at each Start
+	Settings daemon.Settings  // read at each Start
+	Sealers  keystore.Sealers // likewise
 	// Uplink, if set, stands between the daemon and the authority.
 	Uplink func(ctx context.Context, network, address string) (net.Conn, error)
 	// WrapRadio, if set, stands between the daemon and its Radio.
@@ -94,6 +95,7 @@ func (v *Vehicle) Start() (err error) {
 	if v.store, err = keystore.Open(v.Keystore); err != nil {
 		return err
 	}
+	_ = v.store.Unlock(context.Background(), v.Sealers) // the daemon reports a failure, and tries again
 	booted, log := v.booted, v.fleet.Log.Named(v.Name)
 	v.Radio = v.fleet.Air.Attach()
 	var air radio.Radio = v.Radio
@@ -104,7 +106,7 @@ func (v *Vehicle) Start() (err error) {
 		Boot:   func() time.Duration { return time.Minute + time.Since(booted) + time.Duration(v.drift.Load()) },
 		BootID: fmt.Sprint(v.Name, v.boots),
 	})
-	daemon, err := daemon.New(daemon.Options{Store: v.store, Radio: air, Clock: v.Clock, Log: log, Dial: v.dial, Settings: v.Settings})
+	daemon, err := daemon.New(daemon.Options{Store: v.store, Sealers: v.Sealers, Radio: air, Clock: v.Clock, Log: log, Dial: v.dial, Settings: v.Settings})
 	if err != nil {
 		return errors.Join(err, v.Radio.Close(), v.store.Close())
 	}
