@@ -123,6 +123,11 @@ var recorded = map[string]string{
 	"v1-bound":   "8f5199673979f077d0f6ff86d1baaecab9d94bc30df685bcc6ec9ec2f094d546",
 	"v1-compact": "d426b12efb730c4cdc322bf67ffc6936c52ef2f39753e5a68d5191813fad34fa",
 	"v1-guarded": "a6bb808d89a44578bd326085096f80fd4c12793608e10c3debc0b6268600f3e7",
+
+	"v2-basic":   "aa413372bb71ee2dab5477c89e3f687b4f3200e85d112ca553585a0e4cda5b86",
+	"v2-bound":   "5b20acb32ffb947454145fb13dc5e9a9e68dab9abdc70e36cf11387b8dfa6fd3",
+	"v2-compact": "07720c6a8a76a32bdf3b00c56aba4882836368acd37a8db62450c38faf72699c",
+	"v2-guarded": "9c36b46733abbd3ee3d5aeba55c3ae2f50ba7c72ec9690a26026500f01f113d6",
 }
 
 func TestNoReleasesFilesHaveChanged(t *testing.T) {
