@@ -43,6 +43,7 @@ type session struct {
 	diagnosis *diagnosis
 	checkIn   *checkIn
 
+	spent       bell // wakes eraseSpent
 	keeperPulse pulse
 	cancel      context.CancelFunc
 	loops       sync.WaitGroup
@@ -65,7 +66,7 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 		return nil, err
 	}
 
-	s := &session{unit: unit, storage: &d.storage, params: params, clock: now, warnings: warn, revoked: revoked, uplink: authority, keys: keys,
+	s := &session{unit: unit, storage: &d.storage, spent: newBell(), params: params, clock: now, warnings: warn, revoked: revoked, uplink: authority, keys: keys,
 		verifier: pseudonym.NewVerifier(params, keys.lookup)}
 	s.renewal = &renewal{store: d.store, unit: unit, params: params, keys: keys, clock: now, uplink: authority, warnings: warn,
 		wake: renew, renewed: outcome{changed: newBell()}, maxWindow: func() time.Duration { return d.settings.Load().MaxWindow }}
@@ -98,7 +99,7 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 func (s *session) start(ctx context.Context) {
 	ctx, s.cancel = context.WithCancel(ctx)
 	s.loops.Go(func() {
-		together(ctx, s.keepKeys, s.watchFiles, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
+		together(ctx, s.keepKeys, s.eraseSpent, s.watchFiles, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
 			s.forgeries.run, s.diagnosis.run, s.checkIn.run)
 	})
 }
@@ -116,7 +117,7 @@ func (s *session) stop() {
 }
 
 // keepKeys readies each period's keys before they are needed, announces each new
-// period, and erases what is spent. It looks at least once a second, since the
+// period, and has what is spent erased. It looks at least once a second, since the
 // clock may jump.
 func (s *session) keepKeys(ctx context.Context) {
 	var erased pseudonym.Period
@@ -135,11 +136,20 @@ func (s *session) keepKeys(ctx context.Context) {
 		}
 		if first, _, ok := s.clock.vouchedPeriods(); ok && first != erased {
 			erased = first
+			s.spent.ring()
+		}
+		s.keeperPulse.beat()
+	}
+}
+
+// eraseSpent is apart from keepKeys, so that a disk that stalls holds up no period.
+func (s *session) eraseSpent(ctx context.Context) {
+	for sleep(ctx, time.Hour, s.spent) {
+		if first, _, ok := s.clock.vouchedPeriods(); ok {
 			s.warnings.set("credentials_erase", "cannot erase spent credentials", s.keys.eraseBefore(first))
 			s.keys.setClockFloor(s.clock.Clock)
 			s.blacklist.expire(first)
 		}
-		s.keeperPulse.beat()
 	}
 }
 

@@ -18,6 +18,8 @@ import (
 
 const (
 	storageInterval = 30 * time.Second
+	// maxCheckTime is how long a check may wait for the disk before the status says so.
+	maxCheckTime = 10 * time.Second
 	// restoredFor is how long the status says that files were written back.
 	restoredFor = time.Hour
 	// maxKeyWait keeps a TPM that comes late from costing much more than its lateness.
@@ -33,6 +35,8 @@ type storage struct {
 	warnings *warnings
 	locked   atomic.Bool // until the daemon has both the key and what the keystore holds
 
+	checkBegan atomic.Int64 // on the boot clock; zero between checks
+
 	mu            sync.Mutex // held through a check, and guards the rest
 	restoredUntil time.Duration
 	nextScrub     time.Duration
@@ -44,6 +48,9 @@ func (st *storage) describe(status *client.Status) {
 	status.Keystore = client.KeystoreStatus{Encrypted: e.Kind != "" || e.Locked != nil, Key: e.Kind, Locked: st.locked.Load(), Converting: e.Converting}
 	if status.Keystore.Locked && status.State == client.NotEnrolled {
 		status.State = client.KeystoreLocked
+	}
+	if began := time.Duration(st.checkBegan.Load()); began != 0 && st.clock.Boot()-began > maxCheckTime {
+		st.warnings.show("enrolment_store", "the keystore's disk does not answer, so nothing new is stored; see the kernel's log")
 	}
 	texts, kinds := st.warnings.listWithKinds()
 	status.Warnings, status.WarningKinds = append(status.Warnings, texts...), append(status.WarningKinds, kinds...)
@@ -139,6 +146,7 @@ func (st *storage) check(s *session, stopping bool) {
 	st.mu.Lock()
 	defer st.mu.Unlock()
 	restore, now := st.store.Restore, st.clock.Boot()
+	st.checkBegan.Store(int64(now))
 	if stopping || now >= st.nextScrub {
 		restore, st.nextScrub = st.store.Scrub, now+scrubInterval
 	}
@@ -150,6 +158,7 @@ func (st *storage) check(s *session, stopping bool) {
 			err = credentialsErr
 		}
 	}
+	st.checkBegan.Store(0)
 	st.warnings.set("enrolment_store", "the keystore cannot be kept up to date, so a restart may lose the enrolment or what is newer", err)
 	if len(restored) > 0 {
 		st.restoredUntil = now + restoredFor

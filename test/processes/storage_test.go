@@ -2,11 +2,13 @@ package processes
 
 import (
 	"bytes"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"sync"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -117,6 +119,39 @@ func TestADaemonOutlivesItsDisk(t *testing.T) {
 	for _, cmd := range []*exec.Cmd{u.Command("run"), u.Command("enroll", aa.Token("add", "other")), readOnly.newUnit(aa, "new").Command("run")} {
 		Refused(t, cmd, "read-only file system; remount it for writing")
 	}
+}
+
+var freeze = flag.Bool("freeze", false, "test a frozen file system, which stays frozen if the test is killed")
+
+func TestADaemonOutlivesAStalledDisk(t *testing.T) {
+	if !*freeze {
+		t.Skip("only with -freeze")
+	}
+	c, aa := newCard(t), StartAuthority(t, quickPeriods...)
+	u, witness := c.newUnit(aa, "car"), aa.Add("witness")
+	u.Run("enroll", aa.Token("add", "car"))
+	aa.Enrol("revoked")
+	u.Start()
+	u.AwaitState(client.Ready)
+	const fifreeze, fithaw = 0xc0045877, 0xc0045878
+	root := testutil.Must(os.Open(c.path))
+	defer root.Close()
+	testutil.OK(t, unix.IoctlSetInt(int(root.Fd()), fifreeze, 0))
+	thaw := sync.OnceFunc(func() { testutil.OK(t, unix.IoctlSetInt(int(root.Fd()), fithaw, 0)) })
+	defer thaw()
+
+	period := witness.Status().Period
+	aa.Run("vehicle", "revoke", "revoked")
+	u.Await("a warning, and four periods", func(s client.Status) bool {
+		if s.State != client.Ready {
+			t.Fatalf("it is %s: %s", s.State, s.Problem)
+		}
+		return warns(s, "does not answer") && s.Blacklist.Entries == 1 && s.Period > period+4
+	})
+	exchange(t, u, witness)
+	exchange(t, witness, u)
+	thaw()
+	u.Await("the warning to end", func(s client.Status) bool { return len(s.Warnings) == 0 })
 }
 
 func TestAnImageOfAConvertedCardHasNoOldFile(t *testing.T) {
