@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -22,12 +24,18 @@ func importCommand() *cobra.Command {
 		Short: "Add the vehicles in a CSV file, all or none, and print their enrolment tokens as CSV",
 		Long: `Add the vehicles in a CSV file, all or none, and print their enrolment tokens as CSV.
 
-The file needs a column headed "name"; its other columns are ignored.
+The file needs a column headed "name"; its other columns become labels.
 A FILE of - is standard input.`,
-		Example: "  aad vehicle import fleet.csv --output tokens.csv\n  aad vehicle import fleet.csv --column VIN",
+		Example: "  aad vehicle import fleet.csv --output tokens.csv\n  aad vehicle import fleet.csv --column VIN --dry-run\n  aad vehicle import fleet.csv --skip-existing --output more-tokens.csv",
 		Args:    cli.Args(1, 1),
 	}
 	column := cmd.Flags().String("column", "name", "`heading` of the column that holds the names")
+	var options authority.ImportOptions
+	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "check the file and say what would be added, but change nothing")
+	cmd.Flags().BoolVar(&options.SkipExisting, "skip-existing", false, "pass over the vehicles that the fleet already has")
+	cmd.Flags().BoolVar(&options.UpdateLabels, "update-labels", false, "like --skip-existing, but give those vehicles the file's labels")
+	noLabels := cmd.Flags().Bool("no-labels", false, "ignore the other columns")
+	cmd.MarkFlagsMutuallyExclusive("update-labels", "no-labels")
 	output, asJSON := outputFlag(cmd), cli.JSONFlag(cmd)
 	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
 		in, name := cmd.InOrStdin(), "standard input"
@@ -43,16 +51,56 @@ A FILE of - is standard input.`,
 		if err != nil {
 			return err
 		}
-		rows, err := authority.ParseSheet(raw, *column)
+		sheet, err := authority.ParseSheet(raw, *column)
+		if *noLabels {
+			sheet.Labels = nil
+		}
+		var result authority.ImportResult
 		if err == nil {
-			err = deliver(cmd, *output, *asJSON, func(to authority.Delivery) error { return s.Import(cmd.Context(), rows, to) })
+			err = deliver(cmd, *output, *asJSON, func(to authority.Delivery) (err error) {
+				result, err = s.Import(cmd.Context(), sheet, options, to)
+				return err
+			})
 		}
 		if err != nil {
 			return fmt.Errorf("nothing imported from %s: %w", name, err)
 		}
-		return nil
+		return printImport(cmd, result, options, *asJSON)
 	})
 	return cmd
+}
+
+// printImport leaves standard output to the enrolment tokens, unless this is a dry run.
+func printImport(cmd *cobra.Command, r authority.ImportResult, options authority.ImportOptions, asJSON bool) error {
+	if r.DryRun && asJSON {
+		return cli.PrintJSON(cmd.OutOrStdout(), r)
+	}
+	out, outcome := cmd.ErrOrStderr(), fmt.Sprintf("Vehicles added: %d.", r.Added)
+	if r.DryRun {
+		out, outcome = cmd.OutOrStdout(), fmt.Sprintf("Nothing has changed, since this is a dry run. Vehicles to add: %d.", r.Added)
+	}
+	if options.UpdateLabels {
+		outcome += fmt.Sprintf(" Already in the fleet, and taking the file's labels: %d.", r.Existing)
+	} else if options.SkipExisting {
+		outcome += fmt.Sprintf(" Already in the fleet, and skipped: %d.", r.Existing)
+	}
+	first := strings.Join(mapped(r.First, strconv.Quote), ", ")
+	if r.Added+r.Existing > len(r.First) {
+		first += " and so on"
+	}
+	lines := []string{fmt.Sprintf("The names are from the column %q: %s.", r.Column, first)}
+	if len(r.Labels) > 0 {
+		lines = append(lines, fmt.Sprintf("The labels are %s. To take the names from one of those, use --column.", strings.Join(r.Labels, ", ")))
+	}
+	_, err := fmt.Fprintln(out, strings.Join(append(lines, outcome), "\n"))
+	warn(cmd, r.Warnings)
+	return err
+}
+
+func warn(cmd *cobra.Command, warnings []string) {
+	for _, w := range warnings {
+		hint(cmd, "Warning: %s.", w)
+	}
 }
 
 func outputFlag(cmd *cobra.Command) *string {
@@ -89,7 +137,7 @@ func deliver(cmd *cobra.Command, path string, asJSON bool, change func(authority
 	switch {
 	case err != nil && saved > 0:
 		return fmt.Errorf("%w; the enrolment tokens just written are void", err)
-	case err != nil:
+	case err != nil, saved == 0:
 		return err
 	}
 	hint(cmd, "Enrolment tokens issued: %d. Each works once, with `obud enroll -`, and is not shown again.", saved)

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -56,28 +54,12 @@ func reportListCommand() *cobra.Command {
 	return cmd
 }
 
-type report struct {
-	ID         int64     `json:"id"`
-	Received   time.Time `json:"received"`
-	Reporter   string    `json:"reporter"`
-	Automatic  bool      `json:"automatic"`
-	Reason     string    `json:"reason"`
-	Vehicle    string    `json:"vehicle"`
-	Generation uint32    `json:"generation"`
-	Verdict    string    `json:"verdict"`
-	Intact     bool      `json:"intact"`
-	Frame      string    `json:"frame"`
-	Sent       time.Time `json:"sent"`
-	PSID       uint32    `json:"psid"`
-	Payload    []byte    `json:"payload"`
-	Data       []byte    `json:"data"`
-}
-
-var reportListing = listing[report]{
-	columns: []string{"id", "received", "reporter", "automatic", "generation", "verdict", "intact", "frame", "sent", "psid", "bytes", "reason"},
-	cells: func(r report) []string {
+var reportListing = listing[authority.Report]{
+	columns: []string{"id", "received", "reporter", "automatic", "generation", "verdict", "intact", "frame", "sent", "psid", "bytes", "reason", "handled", "payload"},
+	cells: func(r authority.Report) []string {
 		return []string{fmt.Sprint(r.ID), timeCell(r.Received), r.Reporter, yesNo(r.Automatic), generationCell(r.Generation), r.Verdict,
-			yesNo(r.Intact), r.Frame[:min(len(r.Frame), 12)], timeCell(r.Sent), fmt.Sprintf("%#x", r.PSID), fmt.Sprint(len(r.Payload)), r.Reason}
+			yesNo(r.Intact), r.Frame[:min(len(r.Frame), 12)], timeCell(r.Sent), fmt.Sprintf("%#x", r.PSID), fmt.Sprint(len(r.Payload)), r.Reason,
+			timeCell(r.Handled), r.Summary()}
 	},
 	none: "No such reports.",
 }
@@ -97,13 +79,9 @@ func reportShowCommand() *cobra.Command {
 		if *untraceable == (name != "") {
 			return errors.New("give either a vehicle's name from `aad report list`, or --untraceable")
 		}
-		return reportListing.print(cmd, f, func(yield func(report, error) bool) {
+		return reportListing.print(cmd, f, func(yield func(authority.Report, error) bool) {
 			for r, err := range s.Reports(cmd.Context(), name) {
-				sealed, _ := s.Params().Split(r.Data) // nothing is stored that does not split
-				if !yield(report{
-					r.ID, r.Received, r.ReporterName, r.Automatic, r.Reason, r.VehicleName, r.Generation, r.Outcome(), r.Intact,
-					hex.EncodeToString(r.FrameID), s.SentAt(sealed), r.PSID, sealed.Payload, r.Data,
-				}, err) {
+				if !yield(authority.ViewReport(s, r), err) {
 					return
 				}
 			}

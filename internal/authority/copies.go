@@ -2,7 +2,6 @@ package authority
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/v2vauth/obud/internal/authority/store"
 )
@@ -36,7 +35,7 @@ func (s *Service) Clear(ctx context.Context, name string) (string, error) {
 		case err != nil:
 			return err
 		case runs.Cloned.IsZero() || !v.Revoked.IsZero():
-			return fmt.Errorf("%q is not marked as cloned, so there is nothing to clear; see `aad vehicle list`", v.Name)
+			return refuse(ErrConflict, "%q is not marked as cloned, so there is nothing to clear; see `aad vehicle list`", v.Name)
 		}
 		if err := tx.Runs().Save(ctx, v, nil); err != nil {
 			return err

@@ -1,31 +1,20 @@
 package authority
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
-	"errors"
-	"fmt"
 	"iter"
 	mathrand "math/rand/v2"
 	"slices"
-	"strings"
 	"time"
-	"unicode/utf8"
-
-	"golang.org/x/text/unicode/norm"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/uplink"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-const (
-	maxNameLen = 64
-	addBatch   = 512 // vehicles between reports of progress
-)
+const addBatch = 512 // vehicles between reports of progress
 
 // A Ticket is an enrolment token for one vehicle. The authority keeps only its hash.
 type Ticket struct {
@@ -44,40 +33,6 @@ func (s *Service) tickets(names ...string) []Ticket {
 	return tickets
 }
 
-// cleanName returns a vehicle's name as it is stored: composed, with single plain
-// spaces between its words, so that names that look the same are the same.
-func cleanName(name string) (string, error) {
-	if !utf8.ValidString(name) || strings.ContainsAny(strings.TrimSpace(name), "\r\n") {
-		return "", fmt.Errorf("the name %.80q is not one line of UTF-8 text", name)
-	}
-	name = norm.NFC.String(strings.Join(strings.Fields(strings.Trim(name, "\uFEFF\u200B")), " "))
-	switch {
-	case name == "":
-		return "", errors.New("the name is empty")
-	case utf8.RuneCountInString(name) > maxNameLen:
-		return "", fmt.Errorf("the name %.20q... is longer than %d characters", name, maxNameLen)
-	case !text.Printable(name):
-		return "", fmt.Errorf("the name %q holds a character that cannot be shown", name)
-	}
-	return name, nil
-}
-
-func byName(ctx context.Context, db store.Reader, name string) (store.Vehicle, error) {
-	name, err := cleanName(name)
-	if err != nil {
-		return store.Vehicle{}, err
-	}
-	v, err := db.ByName(ctx, name)
-	if errors.Is(err, store.ErrNotFound) {
-		return v, fmt.Errorf("there is no vehicle called %q; see `aad vehicle list`", name)
-	}
-	return v, err
-}
-
-func errNameTaken(name string) error {
-	return fmt.Errorf("there is already a vehicle called %q; choose another name, or if its enrolment token is lost use `aad vehicle token`", name)
-}
-
 // AddVehicle adds a vehicle to the fleet and returns its token.
 func (s *Service) AddVehicle(ctx context.Context, name string) (Ticket, error) {
 	name, err := cleanName(name)
@@ -86,32 +41,31 @@ func (s *Service) AddVehicle(ctx context.Context, name string) (Ticket, error) {
 	}
 	tickets := s.tickets(name)
 	return tickets[0], s.store.Update(ctx, func(tx *store.Tx) error {
-		if _, err := tx.ByName(ctx, name); !errors.Is(err, store.ErrNotFound) {
-			return cmp.Or(err, errNameTaken(name))
+		if err := nameFree(ctx, tx.Reader, name); err != nil {
+			return err
 		}
-		return s.add(ctx, tx, tickets, func(int) {})
+		return s.add(ctx, tx, tickets, func(int) Labels { return nil }, func(int) {})
 	})
 }
 
-func (s *Service) add(ctx context.Context, tx *store.Tx, tickets []Ticket, progress func(done int)) error {
+func (s *Service) add(ctx context.Context, tx *store.Tx, tickets []Ticket, labelsOf func(index int) Labels, progress func(done int)) error {
 	size, err := tx.FleetSize(ctx)
 	if err != nil {
 		return err
 	}
 	// Classes are assigned in rounds, each once a round in random order, which keeps
 	// their sizes equal. First finish the round that the last vehicles began.
-	round, err := store.Collect(tx.Vehicles(ctx, size-size%uint32(s.params.Classes)))
+	round, err := tx.Registry().ClassesAfter(ctx, size-size%uint32(s.params.Classes))
 	if err != nil {
 		return err
 	}
-	smallest := slices.DeleteFunc(mathrand.Perm(s.params.Classes), func(class int) bool {
-		return slices.ContainsFunc(round, func(v store.Vehicle) bool { return v.Class == class })
-	})
+	smallest := slices.DeleteFunc(mathrand.Perm(s.params.Classes), func(class int) bool { return slices.Contains(round, class) })
 	done := 0
 	for batch := range slices.Chunk(tickets, addBatch) {
 		var vehicles []store.Vehicle
 		var events []store.Event
-		for _, ticket := range batch {
+		var labels []store.Label
+		for i, ticket := range batch {
 			if len(smallest) == 0 {
 				smallest = mathrand.Perm(s.params.Classes)
 			}
@@ -123,10 +77,13 @@ func (s *Service) add(ctx context.Context, tx *store.Tx, tickets []Ticket, progr
 			rand.Read(pid[:])
 			size++
 			v := s.nextGeneration(store.Vehicle{Number: size, Name: ticket.Name, PID: pid[:], Class: smallest[0], Held: uint16(held)}, ticket)
-			smallest = smallest[1:]
+			smallest, labels = smallest[1:], append(labels, labelsOf(done+i).rows(size)...)
 			vehicles, events = append(vehicles, v), append(events, v.Event(store.Added, s.operator, ""))
 		}
 		if err := tx.AddVehicles(ctx, vehicles...); err != nil {
+			return err
+		}
+		if err := tx.Registry().AddLabels(ctx, labels...); err != nil {
 			return err
 		}
 		if err := tx.Audit(ctx, events...); err != nil {
@@ -170,9 +127,9 @@ func (s *Service) grant(ctx context.Context, name string, record func(*store.Tx,
 func (s *Service) reissue(ctx context.Context, tx *store.Tx, v store.Vehicle, ticket Ticket) error {
 	switch {
 	case !v.Revoked.IsZero():
-		return fmt.Errorf("%q is revoked; `aad vehicle rejoin` gives it a new enrolment token", v.Name)
+		return refuse(ErrConflict, "%q is %s; `aad vehicle rejoin` gives it a new enrolment token", v.Name, withdrawn(v))
 	case v.Key != nil:
-		return fmt.Errorf("%q has already enrolled; if its unit is lost or replaced, use `aad vehicle revoke` and then `aad vehicle rejoin`", v.Name)
+		return refuse(ErrConflict, "%q has already enrolled; if its unit is lost or replaced, use `aad vehicle revoke` and then `aad vehicle rejoin`", v.Name)
 	}
 	v.Token, v.TokenExpires = sha256.Sum256(ticket.Token.Secret[:]), ticket.Expires
 	if err := tx.SetToken(ctx, v); err != nil {

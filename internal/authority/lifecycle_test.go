@@ -135,9 +135,9 @@ func TestClassesStayEvenAndRandom(t *testing.T) {
 func importFleet(s *site, prefix string, n int) (tickets []Ticket) {
 	rows := make([]Row, n)
 	for i := range rows {
-		rows[i] = Row{i + 2, fmt.Sprint(prefix, i)}
+		rows[i] = Row{Number: i + 2, Name: fmt.Sprint(prefix, i)}
 	}
-	testutil.OK(s.tb, s.Import(s.ctx, rows, Delivery{Save: func(t []Ticket) error { tickets = t; return nil }, Progress: func(int, int) {}}))
+	testutil.Must(s.Import(s.ctx, Sheet{Rows: rows}, ImportOptions{}, Delivery{Save: func(t []Ticket) error { tickets = t; return nil }}))
 	return tickets
 }
 

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
-	"github.com/v2vauth/obud/pseudonym"
 )
 
 // ReportGroups yields the reports summed up by vehicle and generation.
@@ -18,9 +17,6 @@ func (s *Service) ReportGroups(ctx context.Context) iter.Seq2[store.ReportGroup,
 func (s *Service) Reports(ctx context.Context, name string) iter.Seq2[store.Report, error] {
 	return about(ctx, s, name, func(number uint32) iter.Seq2[store.Report, error] { return s.store.Reports(ctx, number) })
 }
-
-// SentAt returns the time that a reported frame bears.
-func (s *Service) SentAt(frame pseudonym.Sealed) time.Time { return s.issuer.TickOf(frame).Time() }
 
 // Audit yields the audit log from a time on: one vehicle's part, or with no name all of it.
 func (s *Service) Audit(ctx context.Context, name string, since time.Time) iter.Seq2[store.Event, error] {

@@ -3,7 +3,7 @@ package authority
 import (
 	"errors"
 	"fmt"
-	"slices"
+	"reflect"
 	"strings"
 	"testing"
 
@@ -35,12 +35,13 @@ var sheets = map[string]string{
 
 func TestSheetsAsSaved(t *testing.T) {
 	for kind, sheet := range sheets {
-		rows, err := ParseSheet([]byte(sheet), "name")
+		parsed, err := ParseSheet([]byte(sheet), "name")
+		rows := parsed.Rows
 		if err != nil || len(rows) != 2 || rows[0].Name != "Büs, 1" || rows[1].Name != "007" {
 			t.Errorf("%s: %v, %v", kind, rows, err)
 		}
 	}
-	if rows := testutil.Must(ParseSheet([]byte("name,Unit ID\na,b\n"), "unit_id")); !slices.Equal(rows, []Row{{2, "b"}}) {
+	if rows := testutil.Must(ParseSheet([]byte("name,Unit ID\na,b\n"), "unit_id")).Rows; !reflect.DeepEqual(rows, []Row{{2, "b", []string{"a"}}}) {
 		t.Errorf("another column: %v", rows)
 	}
 }
@@ -50,11 +51,11 @@ func TestImportNamesTheRowAndAddsNothing(t *testing.T) {
 		testutil.Must(s.AddVehicle(s.ctx, "taken"))
 		before := s.state()
 		load := func(sheet string, save func([]Ticket) error) error {
-			rows, err := ParseSheet([]byte(sheet), "name")
+			parsed, err := ParseSheet([]byte(sheet), "name")
 			if err != nil {
 				return err
 			}
-			return s.Import(s.ctx, rows, Delivery{Save: save, Progress: func(int, int) {}})
+			return testutil.Err(s.Import(s.ctx, parsed, ImportOptions{}, Delivery{Save: save}))
 		}
 		for sheet, want := range map[string]string{
 			"":                                    `no column is headed "name"`,
@@ -115,7 +116,8 @@ func FuzzSheet(f *testing.F) {
 		f.Add([]byte(sheet))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		rows, err := ParseSheet(raw, "name")
+		sheet, err := ParseSheet(raw, "name")
+		rows := sheet.Rows
 		if (err == nil) == (len(rows) == 0) {
 			t.Fatalf("%d rows, and %v", len(rows), err)
 		}
@@ -125,6 +127,11 @@ func FuzzSheet(f *testing.F) {
 				t.Fatalf("%+v follows row %d", row, last)
 			}
 			last = row.Number
+			if labels := sheet.labelsOf(row); len(labels) != len(sheet.Labels) || len(labels) > maxLabels {
+				t.Fatalf("the labels %q are %v", sheet.Labels, labels)
+			} else if clean, err := labels.cleaned(); err != nil || !reflect.DeepEqual(clean, labels) {
+				t.Fatalf("the labels %q are not clean: %v", labels, err)
+			}
 			if name, err := cleanName(row.Name); err == nil && testutil.Must(cleanName(name)) != name {
 				t.Fatalf("%q is not clean", name)
 			}

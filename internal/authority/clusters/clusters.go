@@ -3,6 +3,7 @@
 package clusters
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/subtle"
@@ -60,7 +61,8 @@ func (ch Change) Enter(v store.Vehicle, r uplink.ClusterRequest, form bool) erro
 			return err
 		}
 	case unknown:
-		return uplink.ErrClusterUnknown.Saying("there is no cluster named %q; `obud cluster list --all` shows those that exist", r.Name)
+		near, _ := Suggest(ch.ctx, ch.db.ClusterReader, r.Name) // the refusal stands without it
+		return uplink.ErrClusterUnknown.Saying("there is no cluster named %q%s", r.Name, cmp.Or(near, "; `obud cluster list --all` shows those that exist"))
 	case cl.Dissolved || !ch.now.Add(pseudonym.TickLength).Before(cl.Ends):
 		return endedError(cl, ch.now)
 	case !form && len(cl.ID) == 0:
@@ -127,11 +129,11 @@ func OwnSeat(ctx context.Context, r store.ClusterReader, v store.Vehicle, key st
 	return seat, err
 }
 
-// LeaveAll gives up every seat of a vehicle that is being revoked.
-func (ch Change) LeaveAll(v store.Vehicle) error {
+// LeaveAll gives up every seat of a vehicle that is being revoked. why goes into the audit log.
+func (ch Change) LeaveAll(v store.Vehicle, why string) error {
 	seats, err := store.Collect(ch.db.SeatsOf(ch.ctx, v.Number, time.Time{}))
 	for _, seat := range seats {
-		if err := ch.vacate(seat, v, "was revoked"); err != nil {
+		if err := ch.vacate(seat, v, why); err != nil {
 			return err
 		}
 	}
@@ -294,8 +296,7 @@ func (ch Change) settle(seat store.Seat, v store.Vehicle, what string) error {
 	if err != nil {
 		return err
 	}
-	// Never before the last deal, even if another replica's clock is ahead.
-	from := max(StepAt(ch.issuer.Params(), ch.now.Add(noticeTime))+1, last.From)
+	from := ch.nextChange(last)
 	start := stepStart(ch.issuer.Params(), from)
 	switch {
 	case !start.Before(c.Ends):

@@ -23,6 +23,13 @@ CREATE TABLE removed_vehicles (
 );
 `
 
+const formerNamesSchema = `
+CREATE TABLE former_names (
+	name    TEXT PRIMARY KEY,
+	vehicle BIGINT NOT NULL REFERENCES vehicles
+);
+`
+
 // The actions that keep the fleet's records in order.
 const (
 	Renamed   Action = "rename"
@@ -77,21 +84,36 @@ func (w RegistryTx) DropLabels(ctx context.Context, vehicle uint32) error {
 	return err
 }
 
-// Rename stores v's Name. Everything else refers to a vehicle by its number.
-func (w RegistryTx) Rename(ctx context.Context, v Vehicle) error {
-	_, err := w.tx.exec(ctx, `UPDATE vehicles SET name = $1 WHERE number = $2`, v.Name, v.Number)
+// Rename gives v another name, and remembers the one that it had. Everything else
+// refers to a vehicle by its number.
+func (w RegistryTx) Rename(ctx context.Context, v Vehicle, name string) error {
+	if _, err := w.tx.exec(ctx, `UPDATE vehicles SET name = $1 WHERE number = $2`, name, v.Number); err != nil {
+		return err
+	}
+	_, err := w.tx.exec(ctx, `INSERT INTO former_names (name, vehicle) VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET vehicle = $2`, v.Name, v.Number)
 	return err
 }
 
-// Retire marks the revocation of v's generation as a retirement.
-func (w RegistryTx) Retire(ctx context.Context, v Vehicle) error {
-	_, err := w.tx.exec(ctx, `UPDATE generations SET retired = 1 WHERE vehicle = $1 AND generation = $2 AND revoked IS NOT NULL`, v.Number, v.Generation)
+// FormerNames returns, for each name given up in a renaming, the present name of the vehicle that had it last.
+func (r Reader) FormerNames(ctx context.Context) (map[string]string, error) {
+	scan := func(r row) (pair [2]string, err error) { err = get(r, &pair[0], &pair[1]); return }
+	pairs, err := Collect(each(ctx, r.db, scan, `SELECT f.name, v.name FROM former_names f JOIN vehicles v ON v.number = f.vehicle`))
+	names := make(map[string]string, len(pairs))
+	for _, pair := range pairs {
+		names[pair[0]] = pair[1]
+	}
+	return names, err
+}
+
+// SetRetired stores the Retired of a generation that is revoked.
+func (w RegistryTx) SetRetired(ctx context.Context, v Vehicle) error {
+	_, err := w.tx.exec(ctx, `UPDATE generations SET retired = $3 WHERE vehicle = $1 AND generation = $2 AND revoked IS NOT NULL`, v.Number, v.Generation, flag(v.Retired))
 	return err
 }
 
 // Remove deletes a vehicle that has never enrolled, and keeps its number taken.
 func (w RegistryTx) Remove(ctx context.Context, v Vehicle) error {
-	for _, from := range []string{`labels WHERE vehicle`, `generations WHERE vehicle`, `vehicles WHERE number`} {
+	for _, from := range []string{`labels WHERE vehicle`, `former_names WHERE vehicle`, `generations WHERE vehicle`, `vehicles WHERE number`} {
 		if _, err := w.tx.exec(ctx, `DELETE FROM `+from+` = $1`, v.Number); err != nil {
 			return err
 		}

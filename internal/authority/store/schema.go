@@ -21,6 +21,7 @@ var migrations = []string{
 	evidenceSchema,
 	consoleSchema,
 	registrySchema,
+	formerNamesSchema,
 }
 
 const baseSchema = `
