@@ -4,9 +4,9 @@ import (
 	"encoding/binary"
 	"math/bits"
 
-	"github.com/dchest/siphash"
 	"golang.org/x/crypto/blake2b"
-	"golang.org/x/crypto/chacha20"
+
+	"github.com/v2vauth/obud/internal/arith/symmetric"
 )
 
 // A Secret is 256 bits of key material.
@@ -26,31 +26,7 @@ func derive(label string, parts ...[]byte) [64]byte {
 
 func be64[T ~int64 | ~uint32](v T) []byte { return binary.BigEndian.AppendUint64(nil, uint64(v)) }
 
-// expand fills dst with the ChaCha20 key stream of a key that is used for
-// nothing else.
-func expand(dst []byte, key *[32]byte) {
-	var nonce [chacha20.NonceSize]byte
-	stream, err := chacha20.NewUnauthenticatedCipher(key[:], nonce[:])
-	if err != nil {
-		panic(err) // the sizes are constants
-	}
-	clear(dst)
-	stream.XORKeyStream(dst, dst)
-}
-
-// A sipKey keys SipHash-2-4.
-type sipKey [16]byte
-
-func (k *sipKey) sum64(msg []byte) uint64 {
-	return siphash.Hash(binary.LittleEndian.Uint64(k[:8]), binary.LittleEndian.Uint64(k[8:]), msg)
-}
-
-func (k *sipKey) sum128(msg []byte) (sum [16]byte) {
-	lo, hi := siphash.Hash128(binary.LittleEndian.Uint64(k[:8]), binary.LittleEndian.Uint64(k[8:]), msg)
-	binary.LittleEndian.PutUint64(sum[:8], lo)
-	binary.LittleEndian.PutUint64(sum[8:], hi)
-	return sum
-}
+type sipKey = symmetric.SipKey
 
 // A groupSecret is what the whole fleet shares in one period.
 type groupSecret struct{ t, alpha Secret }

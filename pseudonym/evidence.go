@@ -75,8 +75,11 @@ func (is *Issuer) read(psid uint32, data []byte) (*reported, error) {
 	if p.Profile.hasTags() {
 		r.claimed = r.eno.mask(&step, handle(s.Handle))
 		tags, d, keys := p.tags(), s.digest(&r.eno), is.tagKeys(r.period)
+		senderKeys, right := make([]sipKey, len(keys)), make([]byte, len(s.Tags))
+		r.claimed.deriveKeys(senderKeys, keys)
+		tags.write(right, senderKeys, &d)
 		for j := range keys {
-			if tags.difference(s.Tags, j, &keys[j], &r.claimed, &d) == 0 {
+			if tags.read(s.Tags, j) == tags.read(right, j) {
 				r.right.Add(j)
 			}
 		}

@@ -72,6 +72,11 @@ func (d *draft) y() *big.Int {
 
 func (d *draft) handle() handle { return d.eno.mask(d.step, handle(d.Handle)) }
 
+// tag returns the right tag under one k_j.
+func (t tagScheme) tag(senderKey *sipKey, d *digest) uint32 {
+	return uint32(senderKey.Sum64(d[:t.digestSize])) & t.mask()
+}
+
 func (d *draft) setTag(j int, tag uint32) {
 	at := j * d.scheme.bits
 	word := d.Tags[at/32*4:]
@@ -98,7 +103,7 @@ func (in *insider) claim(d *draft, h handle) {
 	copy(d.Tags, in.bytes(len(d.Tags)))
 	digest := d.digest(&d.eno)
 	for j, tagKey := range in.tagKeys {
-		key := h.senderKey(&tagKey)
+		key := sipKey(tagKey.Sum128(h[:]))
 		d.setTag(j, d.scheme.tag(&key, &digest))
 	}
 }

@@ -82,9 +82,7 @@ func (is *Issuer) dealShare(c *Credential, tidPowers []*big.Int) {
 
 func (is *Issuer) dealTagKeys(c *Credential, held KeySet) {
 	keys := is.tagKeys(c.period)
-	for j := range keys {
-		c.senderKeys[j] = c.handle.senderKey(&keys[j])
-	}
+	c.handle.deriveKeys(c.senderKeys, keys)
 	for i, j := range held.indices() {
 		c.tagKeys[i] = keys[j]
 	}

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/v2vauth/obud/internal/arith"
+	"github.com/v2vauth/obud/internal/arith/symmetric"
 )
 
 // An Issuer holds the authority's secrets: the master key and the primes of M.
@@ -148,7 +149,7 @@ func (is *Issuer) tagKeys(n Period) []sipKey {
 	keys := make([]sipKey, is.params.tags().keys)
 	stream := make([]byte, len(keys)*len(sipKey{}))
 	key := is.secret("tag keys", be64(n))
-	expand(stream, (*[32]byte)(&key))
+	symmetric.Expand(stream, (*[32]byte)(&key))
 	for j := range keys {
 		keys[j] = sipKey(stream[j*len(sipKey{}):])
 	}

@@ -2,12 +2,14 @@ package pseudonym
 
 import (
 	"fmt"
+	"sync/atomic"
 
 	"github.com/v2vauth/obud/internal/arith"
 )
 
 // Keys are a Credential made ready for use. They are safe for concurrent use.
 type Keys struct {
+	serial    uint64 // tells them from all others, without keeping them in memory as a pointer would
 	cred      *Credential
 	params    Params
 	firstStep Step
@@ -19,10 +21,12 @@ type Keys struct {
 	k         [][]arith.Elem // by class prime; nil without K
 }
 
+var keysMade atomic.Uint64
+
 // NewKeys prepares a credential. It is too slow to call for each frame.
 func NewKeys(c *Credential) (*Keys, error) {
 	p := c.id.params
-	k := &Keys{cred: c, params: p, firstStep: p.StepOf(p.PeriodStart(c.period)), tickMask: p.tickMask(&c.group)}
+	k := &Keys{serial: keysMade.Add(1), cred: c, params: p, firstStep: p.StepOf(p.PeriodStart(c.period)), tickMask: p.tickMask(&c.group)}
 	held := c.held()
 	k.held = held.indices()
 	k.steps = make([]stepKeys, p.Period/p.Step)

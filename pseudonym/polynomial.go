@@ -3,6 +3,8 @@ package pseudonym
 import (
 	"math/big"
 	"slices"
+
+	"github.com/v2vauth/obud/internal/arith/symmetric"
 )
 
 // A poly is a polynomial in y over Z_M, constant term first.
@@ -13,7 +15,7 @@ type poly []*big.Int
 func (is *Issuer) draw(key Secret, count int) []*big.Int {
 	size := is.drawSize()
 	stream := make([]byte, count*size)
-	expand(stream, (*[32]byte)(&key))
+	symmetric.Expand(stream, (*[32]byte)(&key))
 	elems, values := make([]*big.Int, count), make([]big.Int, count)
 	for i := range elems {
 		elems[i] = values[i].SetBytes(stream[i*size:][:size])

@@ -4,8 +4,7 @@ import (
 	"crypto/subtle"
 	"encoding/binary"
 
-	"golang.org/x/crypto/blake2b"
-
+	"github.com/v2vauth/obud/internal/arith/symmetric"
 	"github.com/v2vauth/obud/internal/format/fields"
 )
 
@@ -127,28 +126,28 @@ func (t *transcript) check(k *stepKeys, psid uint32, data []byte, s *Sealed) boo
 }
 
 func (t *transcript) eno(payloadSize int) Eno {
-	return blake2b.Sum256(t[:transcriptPrefix+payloadSize+headerSize])
+	return symmetric.Blake256(t[:transcriptPrefix+payloadSize+headerSize])
 }
 
 func (t *transcript) vno(k *stepKeys, sealedSize int) [vnoSize]byte {
-	return k.vno.sum128(t[len(k.eno) : transcriptPrefix+sealedSize-footerSize])
+	return k.vno.Sum128(t[len(k.eno) : transcriptPrefix+sealedSize-footerSize])
 }
 
 // expandInto writes eno as an element of Z_M. It has the full width: with a
 // short y, lattice reduction could relate one vehicle's residues.
 func (e *Eno) expandInto(y []byte) {
-	expand(y, (*[32]byte)(e))
+	symmetric.Expand(y, (*[32]byte)(e))
 	y[0] &= 0x7F
 }
 
 func (e *Eno) mark(key *sipKey) (mark [markSize]byte) {
-	binary.LittleEndian.PutUint64(mark[:], key.sum64(e[:]))
+	binary.LittleEndian.PutUint64(mark[:], key.Sum64(e[:]))
 	return mark
 }
 
 // mask hides a handle, or reveals a hidden one.
 func (e *Eno) mask(k *stepKeys, h handle) handle {
-	pad := k.mask.sum128(e[:])
+	pad := k.mask.Sum128(e[:])
 	subtle.XORBytes(h[:], h[:], pad[:handleSize])
 	return h
 }

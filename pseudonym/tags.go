@@ -3,7 +3,7 @@ package pseudonym
 import (
 	"encoding/binary"
 
-	"golang.org/x/crypto/blake2b"
+	"github.com/v2vauth/obud/internal/arith/symmetric"
 )
 
 // A tagScheme is the shape of a fleet's multicast MAC. A period has some tag keys
@@ -45,12 +45,7 @@ func (p Params) TagKeys() (keys, held int) {
 // size is that of a frame's tags, in bytes.
 func (t tagScheme) size() int { return t.keys * t.bits / 8 }
 
-func (t tagScheme) mask() uint32 { return 1<<t.bits - 1 }
-
-// tag returns the right tag under one k_j.
-func (t tagScheme) tag(senderKey *sipKey, d *digest) uint32 {
-	return uint32(senderKey.sum64(d[:t.digestSize])) & t.mask()
-}
+func (t tagScheme) mask() uint32 { return 1<<(t.bits&31) - 1 }
 
 // read returns tag j. Tags are packed from the least significant bit of the first byte.
 func (t tagScheme) read(tags []byte, j int) uint32 {
@@ -58,21 +53,30 @@ func (t tagScheme) read(tags []byte, j int) uint32 {
 	return binary.LittleEndian.Uint32(tags[at/32*4:]) >> (at % 32) & t.mask()
 }
 
-// write fills in every tag.
-func (t tagScheme) write(tags []byte, senderKeys []sipKey, d *digest) {
-	for j := 0; len(tags) > 0; tags = tags[4:] {
-		var word uint32
-		for shift := 0; shift < 32; shift, j = shift+t.bits, j+1 {
-			word |= t.tag(&senderKeys[j], d) << shift
-		}
-		binary.LittleEndian.PutUint32(tags, word)
+// write packs the tag under each of some k_j, which must fill dst.
+func (t tagScheme) write(dst []byte, senderKeys []sipKey, d *digest) {
+	m := symmetric.NewShort(d[:t.digestSize])
+	if t.bits == 1 {
+		m.Bits(dst, senderKeys)
+		return
+	}
+	var sums [v1TagKeys]uint64
+	m.Sums(sums[:], senderKeys)
+	for i := range senderKeys {
+		binary.LittleEndian.PutUint16(dst[2*i:], uint16(sums[i]))
 	}
 }
 
-// difference is zero if tag j is right for a handle, given K_j.
-func (t tagScheme) difference(tags []byte, j int, tagKey *sipKey, h *handle, d *digest) uint32 {
-	key := h.senderKey(tagKey)
-	return t.tag(&key, d) ^ t.read(tags, j)
+// check reports whether a frame's tags are right under the held k_j. It takes as long
+// whichever are wrong.
+func (t tagScheme) check(tags []byte, held []int, keys *heldKeys, d *digest) bool {
+	var right [8]byte
+	t.write(right[:t.held*t.bits/8], keys[:t.held], d)
+	var found uint64
+	for i := len(held) - 1; i >= 0; i-- {
+		found = found<<(t.bits&63) | uint64(t.read(tags, held[i]))
+	}
+	return found^binary.LittleEndian.Uint64(right[:]) == 0
 }
 
 // A handle names one vehicle in one period: its link, then its masked serial.
@@ -80,8 +84,11 @@ type handle [handleSize]byte
 
 func (h *handle) link() link { return link(h[:linkSize]) }
 
-// senderKey returns k_j, given K_j.
-func (h *handle) senderKey(tagKey *sipKey) sipKey { return tagKey.sum128(h[:]) }
+// deriveKeys sets dst to the k_j of some K_j.
+func (h *handle) deriveKeys(dst, tagKeys []sipKey) {
+	m := symmetric.NewShort(h[:])
+	m.Derive(dst, tagKeys)
+}
 
 // A digest is D, which the tags authenticate.
 type digest [32]byte
@@ -90,5 +97,5 @@ type digest [32]byte
 func (s *Sealed) digest(eno *Eno) digest {
 	var buf [len(Eno{}) + maxResidueSize + markSize + handleSize]byte
 	in := append(append(append(append(buf[:0], eno[:]...), s.Residue...), s.Mark...), s.Handle...)
-	return blake2b.Sum256(in)
+	return symmetric.Blake256(in)
 }

@@ -25,7 +25,7 @@ func (m *tickMask) rotate(tick Tick, nonce *Nonce, direction Tick) Tick {
 	if m.length == 0 {
 		return tick
 	}
-	place, pad := tick%m.length, Tick(m.key.sum64(nonce[:])%uint64(m.length))
+	place, pad := tick%m.length, Tick(m.key.Sum64(nonce[:])%uint64(m.length))
 	return tick - place + (place+m.length+direction*pad)%m.length
 }
 

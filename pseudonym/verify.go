@@ -57,11 +57,16 @@ type Verifier struct {
 	params Params
 	keys   Keyring
 	seen   *replayCache
+	near   neighbourCache
 }
 
 // NewVerifier returns a Verifier that has seen nothing.
 func NewVerifier(p Params, keys Keyring) *Verifier {
-	return &Verifier{params: p, keys: keys, seen: newReplayCache(ticks(p.Freshness))}
+	v := &Verifier{params: p, keys: keys, seen: newReplayCache(ticks(p.Freshness))}
+	if p.Profile.hasTags() {
+		v.near.keys = new([neighbourSets][neighbourWays]heldKeys)
+	}
+	return v
 }
 
 // Verify runs every check, from cheap to costly, on a message that arrived at
@@ -90,17 +95,36 @@ func (v *Verifier) Verify(psid uint32, data []byte, now Tick) (Message, Reason) 
 		return Message{}, BadVno
 	}
 	m := Message{Tick: s.Tick, Nonce: s.Nonce, Eno: t.eno(len(s.Payload))}
-	var claimed handle
-	if reason = v.seen.check(s.Tick, &m.Eno); reason == Accepted {
-		claimed, reason = keys.checkPseudonym(&s, &m.Eno, step, revoked)
+	from := neighbour{keys: keys.serial} // its handle is zero without tags
+	var held heldKeys
+	if reason = v.seen.check(s.Tick, &m.Eno); reason != Accepted {
+		return m, reason
 	}
-	if reason == Accepted {
-		reason = v.seen.add(s.Tick, &m.Eno, false)
+	if p.Profile.hasTags() {
+		from.handle = m.Eno.mask(step, handle(s.Handle))
+		if revoked.hasLink(from.handle.link()) {
+			return m, Blacklisted
+		}
+		if !v.near.load(&from, &held) {
+			from.handle.deriveKeys(held[:], keys.cred.tagKeys)
+		}
+		if d := s.digest(&m.Eno); !p.tags().check(s.Tags, keys.held, &held, &d) {
+			return m, BadTags
+		}
+	} else if revoked.hasMark(s.Mark, &m.Eno) {
+		return m, Blacklisted
 	}
-	if reason == Accepted {
-		m.Payload, m.Handle, m.Own = s.Payload, Handle(claimed), keys.ownership(s.Mark, &m.Eno, &claimed)
+	if p.Profile.hasResidue() && !keys.checkLegendre(s.Residue, &m.Eno) {
+		return m, BadLegendre
 	}
-	return m, reason
+	if reason = v.seen.add(s.Tick, &m.Eno, false); reason != Accepted {
+		return m, reason
+	}
+	if p.Profile.hasTags() {
+		v.near.keep(&from, &held)
+	}
+	m.Payload, m.Handle, m.Own = s.Payload, Handle(from.handle), keys.ownership(s.Mark, &m.Eno, &from.handle)
+	return m, Accepted
 }
 
 // reveal puts the true tick in s, and returns the keys for it. The step's are nil
@@ -141,35 +165,6 @@ func (v *Verifier) Spent() []Span { return v.seen.spent() }
 
 // Refuse makes every message with a tick in the span Stale.
 func (v *Verifier) Refuse(s Span) { v.seen.refuse(s) }
-
-// checkPseudonym also returns the handle, which is zero without tags.
-func (k *Keys) checkPseudonym(s *Sealed, eno *Eno, step *stepKeys, revoked *Index) (h handle, _ Reason) {
-	if k.params.Profile.hasTags() {
-		h = eno.mask(step, handle(s.Handle))
-		if revoked.hasLink(h.link()) {
-			return h, Blacklisted
-		}
-		if !k.checkTags(s, eno, &h) {
-			return h, BadTags
-		}
-	} else if revoked.hasMark(s.Mark, eno) {
-		return h, Blacklisted
-	}
-	if k.params.Profile.hasResidue() && !k.checkLegendre(s.Residue, eno) {
-		return h, BadLegendre
-	}
-	return h, Accepted
-}
-
-// checkTags takes as long whichever tags are wrong.
-func (k *Keys) checkTags(s *Sealed, eno *Eno, h *handle) bool {
-	tags, d := k.params.tags(), s.digest(eno)
-	var wrong uint32
-	for i, j := range k.held {
-		wrong |= tags.difference(s.Tags, j, &k.cred.tagKeys[i], h, &d)
-	}
-	return wrong == 0
-}
 
 func (k *Keys) ownership(mark []byte, eno *Eno, h *handle) Ownership {
 	tagged := k.params.Profile.hasTags()

@@ -6,6 +6,8 @@
 // Legendre, and the constructors, which use math/big.
 package arith
 
+//go:generate go run ./gen
+
 import (
 	"encoding/binary"
 	"math/big"

@@ -1,0 +1,58 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+)
+
+// blakeSchedule is the order in which each round takes a block's words: SIGMA of RFC 7693.
+var blakeSchedule = [10][16]int{
+	{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15},
+	{14, 10, 4, 8, 9, 15, 13, 6, 1, 12, 0, 2, 11, 7, 5, 3},
+	{11, 8, 12, 0, 5, 2, 15, 13, 10, 14, 3, 6, 7, 1, 9, 4},
+	{7, 9, 3, 1, 13, 12, 11, 14, 2, 6, 5, 10, 4, 0, 15, 8},
+	{9, 0, 5, 7, 2, 4, 10, 15, 14, 1, 11, 12, 6, 8, 3, 13},
+	{2, 12, 6, 10, 0, 11, 8, 3, 4, 13, 7, 5, 15, 14, 1, 9},
+	{12, 5, 1, 15, 14, 13, 4, 10, 0, 7, 6, 3, 9, 2, 8, 11},
+	{13, 11, 7, 14, 12, 1, 3, 9, 5, 0, 15, 4, 8, 6, 2, 10},
+	{6, 15, 14, 9, 11, 3, 0, 8, 12, 2, 13, 7, 1, 4, 10, 5},
+	{10, 2, 8, 4, 7, 6, 1, 5, 15, 11, 9, 14, 3, 12, 13, 0},
+}
+
+// blakeAMD64 writes func(h *[8]uint64, block *[128]byte, count, last uint64), BLAKE2b's
+// compression. Y0 to Y3 are the rows.
+func blakeAMD64(f *file) {
+	f.rotation("right24", 8, 5)
+	f.rotation("right16", 8, 6)
+
+	addWords := func(suffix string) {
+		f.op("VPBROADCASTQ (8*a%s)(SI), Y4; VPBROADCASTQ (8*b%[1]s)(SI), Y5; VPBROADCASTQ (8*c%[1]s)(SI), Y6; VPBROADCASTQ (8*d%[1]s)(SI), Y7", suffix)
+		f.op("VPBLENDD $0x0c, Y5, Y4, Y4; VPBLENDD $0xc0, Y7, Y6, Y6; VPBLENDD $0xf0, Y6, Y4, Y4; VPADDQ Y4, Y0, Y0")
+	}
+	f.macro("MIX(a0, a1, b0, b1, c0, c1, d0, d1)", func() {
+		addWords("0")
+		f.op("VPADDQ Y1, Y0, Y0; VPXOR Y0, Y3, Y3; VPSHUFD $0xb1, Y3, Y3; VPADDQ Y3, Y2, Y2; VPXOR Y2, Y1, Y1; VPSHUFB Y14, Y1, Y1")
+		addWords("1")
+		f.op("VPADDQ Y1, Y0, Y0; VPXOR Y0, Y3, Y3; VPSHUFB Y15, Y3, Y3; VPADDQ Y3, Y2, Y2; VPXOR Y2, Y1, Y1")
+		f.op("VPADDQ Y1, Y1, Y8; VPSRLQ $63, Y1, Y1; VPOR Y8, Y1, Y1")
+	})
+	// The second row is the last to be ready, so the other three turn to make the diagonals.
+	f.macro("TURN(first, third)", func() { f.op("VPERMQ $first, Y0, Y0; VPERMQ $0x4e, Y3, Y3; VPERMQ $third, Y2, Y2") })
+	mix := func(words ...int) {
+		f.op("MIX(%s)", strings.ReplaceAll(strings.Trim(fmt.Sprint(words), "[]"), " ", ", "))
+	}
+
+	f.text("blakeBlock", 0, 32)
+	f.op("MOVQ h+0(FP), DI; MOVQ block+8(FP), SI; VMOVDQU right24<>(SB), Y14; VMOVDQU right16<>(SB), Y15")
+	f.op("MOVQ count+16(FP), AX; MOVQ last+24(FP), BX; VMOVQ AX, X3; VMOVQ BX, X4; VINSERTI128 $1, X4, Y3, Y3")
+	f.op("VMOVDQU (DI), Y0; VMOVDQU 32(DI), Y1; VMOVDQU ·blakeIV(SB), Y2; VPXOR ·blakeIV+32(SB), Y3, Y3")
+	for round := range 12 {
+		s := blakeSchedule[round%10]
+		mix(s[:8]...)
+		f.op("TURN(0x93, 0x39)")
+		mix(s[14], s[15], s[8], s[9], s[10], s[11], s[12], s[13])
+		f.op("TURN(0x39, 0x93)")
+	}
+	f.op("VPXOR Y2, Y0, Y0; VPXOR Y3, Y1, Y1; VPXOR (DI), Y0, Y0; VPXOR 32(DI), Y1, Y1")
+	f.op("VMOVDQU Y0, (DI); VMOVDQU Y1, 32(DI); VZEROUPPER; RET")
+}

@@ -1,0 +1,99 @@
+package main
+
+import "fmt"
+
+// sipInitial is what SipHash adds to the key to make its four words of state.
+var sipInitial = []uint64{0x736f6d6570736575, 0x646f72616e646f6d, 0x6c7967656e657261, 0x7465646279746573}
+
+// sipAMD64 hashes eight keys at a time: Y0 to Y3 are the state of four, and Y4 to Y7 of
+// four more, whose work fills the waits. A vector's lanes are keys 0, 2, 1 and 3.
+func sipAMD64(f *file) {
+	f.data("initial", sipInitial...)
+	f.data("marks", 0xff, 0xee, 0xdd)
+	f.rotation("left16", 8, 2)
+
+	// both writes instructions for each half, whose state is %[1]s to %[4]s and whose spares are %[5]s and %[6]s.
+	both := func(format string) {
+		for half := range 2 {
+			y := func(i int) any { return fmt.Sprintf("Y%d", 4*half+i) }
+			f.op(format, y(0), y(1), y(2), y(3), fmt.Sprintf("Y%d", 8+half), fmt.Sprintf("Y%d", 10+half))
+		}
+	}
+	left := func(word string, by int) {
+		both(fmt.Sprintf("VPSLLQ $%d, %s, %%[5]s; VPSRLQ $%d, %[2]s, %[2]s; VPOR %%[5]s, %[2]s, %[2]s", by, word, 64-by))
+	}
+	firstHalf := func() {
+		both("VPADDQ %[2]s, %[1]s, %[1]s; VPADDQ %[4]s, %[3]s, %[3]s; VPSHUFB Y15, %[4]s, %[4]s")
+		left("%[2]s", 13)
+		both("VPXOR %[3]s, %[4]s, %[4]s; VPXOR %[1]s, %[2]s, %[2]s")
+	}
+	f.macro("ROUND", func() {
+		firstHalf()
+		both("VPSHUFD $0xb1, %[1]s, %[1]s; VPADDQ %[2]s, %[3]s, %[3]s; VPADDQ %[4]s, %[1]s, %[1]s")
+		left("%[4]s", 21)
+		left("%[2]s", 17)
+		both("VPXOR %[1]s, %[4]s, %[4]s; VPXOR %[3]s, %[2]s, %[2]s; VPSHUFD $0xb1, %[3]s, %[3]s")
+	})
+	mark := func(offset int, word string) {
+		f.op("VPBROADCASTQ marks<>+%d(SB), Y12", offset)
+		both("VPXOR Y12, " + word + ", " + word)
+	}
+	const ff, ee, dd = 0, 8, 16
+
+	// kernel writes func(dst *T, keys *SipKey, count int, m *Short). finish stores size bytes for eight keys.
+	kernel := func(name string, wide bool, size int, finish func()) {
+		f.text(name, 0, 32)
+		f.op("MOVQ dst+0(FP), DI; MOVQ keys+8(FP), SI; MOVQ count+16(FP), CX; MOVQ m+24(FP), BX; VMOVDQU left16<>(SB), Y15")
+		f.label("keys")
+		f.op("VMOVDQU (SI), Y8; VMOVDQU 64(SI), Y9; VMOVDQU 32(SI), Y10; VMOVDQU 96(SI), Y11")
+		both("VPUNPCKLQDQ %[6]s, %[5]s, %[3]s; VPUNPCKHQDQ %[6]s, %[5]s, %[4]s")
+		for i := range 4 {
+			f.op("VPBROADCASTQ initial<>+%d(SB), Y12", 8*i)
+			both(fmt.Sprintf("VPXOR Y12, %%[%d]s, %%[%d]s", 3+i%2, 1+i))
+		}
+		if wide {
+			mark(ee, "%[2]s")
+		}
+		f.op("XORL AX, AX")
+		f.label("words")
+		f.op("VPBROADCASTQ 8(BX)(AX*8), Y12")
+		both("VPXOR Y12, %[4]s, %[4]s")
+		f.op("ROUND; ROUND")
+		both("VPXOR Y12, %[1]s, %[1]s")
+		f.op("INCQ AX; CMPQ AX, (BX); JLT words")
+		finish()
+		f.op("ADDQ $128, SI; ADDQ $%d, DI; SUBQ $8, CX; JGT keys; VZEROUPPER; RET", size)
+	}
+	const sum = "VPXOR %[2]s, %[1]s, %[5]s; VPXOR %[4]s, %[3]s, %[6]s; VPXOR %[6]s, %[5]s, %[5]s"
+
+	kernel("sipSums", false, 64, func() {
+		mark(ff, "%[3]s")
+		f.op("ROUND; ROUND; ROUND; ROUND")
+		both(sum + "; VPERMQ $0xd8, %[5]s, %[5]s")
+		f.op("VMOVDQU Y8, (DI); VMOVDQU Y9, 32(DI)")
+	})
+	kernel("sipDerive", true, 128, func() {
+		mark(ee, "%[3]s")
+		f.op("ROUND; ROUND; ROUND; ROUND")
+		both(sum)
+		f.op("VMOVDQA Y8, Y13; VMOVDQA Y9, Y14")
+		mark(dd, "%[2]s")
+		f.op("ROUND; ROUND; ROUND; ROUND")
+		both(sum)
+		for half := range 2 {
+			f.op("VPUNPCKLQDQ Y%d, Y%d, Y0; VPUNPCKHQDQ Y%[1]d, Y%[2]d, Y1", 8+half, 13+half)
+			f.op("VMOVDQU Y0, %d(DI); VMOVDQU Y1, %d(DI)", 64*half, 64*half+32)
+		}
+	})
+	kernel("sipBits", false, 1, func() {
+		mark(ff, "%[3]s")
+		f.op("ROUND; ROUND; ROUND")
+		// After half of the last round, the sum is v3<<<21 ^ v1<<<17 ^ s ^ s<<<32, where s is
+		// v1 + v2. Each term's lowest bit is shifted to the sign, which VMOVMSKPD collects.
+		firstHalf()
+		both("VPADDQ %[2]s, %[3]s, %[3]s; VPSLLQ $20, %[4]s, %[4]s; VPSLLQ $16, %[2]s, %[2]s; VPXOR %[4]s, %[2]s, %[2]s")
+		both("VPSLLQ $63, %[3]s, %[1]s; VPSLLQ $31, %[3]s, %[3]s; VPXOR %[1]s, %[2]s, %[2]s; VPXOR %[3]s, %[2]s, %[2]s")
+		both("VPERMQ $0xd8, %[2]s, %[2]s")
+		f.op("VMOVMSKPD Y1, AX; VMOVMSKPD Y5, DX; SHLL $4, DX; ORL DX, AX; MOVB AX, (DI)")
+	})
+}
