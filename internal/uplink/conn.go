@@ -25,7 +25,7 @@ const (
 	// when nothing has been acknowledged for deadAfter.
 	probeAfter = 19 * time.Second
 	probeEvery = 2 * time.Second
-	deadAfter  = 25 * time.Second
+	deadAfter  = 27 * time.Second
 
 	maxExchange = 10 * time.Minute // however steadily one response trickles in
 	// resumePause follows a declined ticket. Behind a load balancer most are declined.

@@ -12,8 +12,8 @@ import (
 
 // A slice is the part of a long answer that one request asks for.
 const (
-	sliceTime = 1500 * time.Millisecond // what a slice should take
-	minSlice  = 4 << 10                 // below this, headers would be a tenth of the traffic
+	sliceTime = 2 * time.Second // what a slice should take
+	minSlice  = 5 << 10         // fills four packets; with less, the headers would weigh too much
 	maxSlice  = 512 << 10
 )
 
@@ -116,14 +116,14 @@ func (s *downloads) slice() int {
 	return max(s.sliceSize, minSlice)
 }
 
-// measure sizes the next slice by how long n bytes took. The size at most doubles,
-// since a link may pass a burst far faster than it carries on.
+// measure sizes the next slice by how long n bytes took to follow their first record.
+// The size at most doubles, since a link may pass a burst far faster than it carries on.
 func (s *downloads) measure(n int, took time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	size := max(s.sliceSize, minSlice)
 	if n >= size/2 || n >= minSlice/2 && took > sliceTime {
-		fits := int64(n) * int64(sliceTime) / int64(max(took, 1))
+		fits := int64(n-smallRecord) * int64(sliceTime) / int64(max(took, 1))
 		s.sliceSize = int(min(fits, int64(2*size), maxSlice))
 	}
 }

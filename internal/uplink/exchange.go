@@ -53,9 +53,8 @@ func (c *Client) exchange(ctx context.Context, address string, r request, d *dow
 	if r.wait > 0 {
 		endTurn()
 	}
-	began := time.Now()
 	c.asked.Store(true)
-	resp, err := conn.roundTrip(c.encode(r, d), r.wait+upload, r.sending)
+	resp, err := conn.roundTrip(c.encode(r, d), r.wait+upload, r.sending) //nolint:bodyclose // Close would wait for the rest; put closes the connection
 	if err != nil {
 		return err
 	}
@@ -72,6 +71,7 @@ func (c *Client) exchange(ctx context.Context, address string, r request, d *dow
 		reusable = !resp.Close && len(body) < defaultLimit
 		return parseError(resp.StatusCode, resp.Header.Get("Retry-After"), body)
 	}
+	began := time.Now() // the round trip is left out, or a long one would keep slices small
 	n, err := d.read(resp, cmp.Or(r.limit, defaultLimit), c.config.Sliced)
 	if r.wait == 0 && (r.large || r.salvage != nil) {
 		c.downloads.measure(n, time.Since(began))

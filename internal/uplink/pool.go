@@ -13,10 +13,10 @@ const (
 	maxIdle     = 2
 	// pollSpacing is the time between short polls, which stand in for a long one while
 	// the connection is reserved.
-	pollSpacing = time.Second
+	pollSpacing = 3 * time.Second
 	// steadyBytes is how much must come with no cut before a second connection, for
 	// the long poll, is worth its handshake.
-	steadyBytes = 128 << 10
+	steadyBytes = 64 << 10
 )
 
 // A pool hands out connections, to one request at a time and in the order of asking.
