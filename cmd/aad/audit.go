@@ -9,6 +9,7 @@ import (
 	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/cli"
+	"github.com/v2vauth/obud/internal/text"
 )
 
 var auditListing = listing[store.Event]{
@@ -22,8 +23,8 @@ var auditListing = listing[store.Event]{
 func auditCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:               "audit [NAME]",
-		Short:             "Print the log of enrolments, traces, revocations and rejoins",
-		Example:           "  aad audit --since 24h\n  aad audit bus-12 --json",
+		Short:             "Print the log of enrolments, traces and what operators have done",
+		Example:           "  aad audit --since 7d\n  aad audit bus-12 --json",
 		Args:              cli.Args(0, 1),
 		ValidArgsFunction: completeVehicles(),
 	}
@@ -43,7 +44,7 @@ func parseSince(s string) (time.Time, error) {
 	if s == "" {
 		return time.Time{}, nil
 	}
-	if ago, err := time.ParseDuration(s); err == nil {
+	if ago, err := text.ParseDuration(s); err == nil {
 		return time.Now().Add(-ago.Abs()), nil
 	}
 	for _, layout := range []string{time.DateOnly, time.RFC3339} {
@@ -51,5 +52,5 @@ func parseSince(s string) (time.Time, error) {
 			return t, nil
 		}
 	}
-	return time.Time{}, fmt.Errorf("cannot read --since %q; write it as 24h, 2026-01-31 or 2026-01-31T08:00:00Z", s)
+	return time.Time{}, fmt.Errorf("cannot read --since %q; write it as 24h, 7d, 2026-01-31 or 2026-01-31T08:00:00Z", s)
 }

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -26,6 +27,8 @@ func Main(root *cobra.Command) int {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
+	acceptDays(root)
+	acceptVersion(root, os.Args[1:])
 	if isDaemon(root) {
 		return runDaemon(ctx, root)
 	}
@@ -52,8 +55,11 @@ func Args(least, most int) cobra.PositionalArgs {
 
 // Group returns a command that only holds others, and fails on an unknown one.
 func Group(use, short string, commands ...*cobra.Command) *cobra.Command {
-	group := &cobra.Command{Use: use, Short: short, RunE: func(cmd *cobra.Command, args []string) error {
+	group := &cobra.Command{Use: use, Short: short, SuggestionsMinimumDistance: 2, RunE: func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
+			if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+				return fmt.Errorf("unknown command %q; did you mean %s? See `%s --help`", args[0], strings.Join(near, " or "), cmd.CommandPath())
+			}
 			return fmt.Errorf("unknown command %q; see `%s --help`", args[0], cmd.CommandPath())
 		}
 		return cmd.Help()

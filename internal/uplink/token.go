@@ -33,6 +33,7 @@ const (
 var (
 	tokenEncoding = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(base32.NoPadding)
 	tokenPrefix   = regexp.MustCompile(`^obud([0-9]{1,4})_`)
+	tokenCell     = regexp.MustCompile(`(?i)obud[0-9]{1,4}_[a-z0-9]{32,}`)
 	hostName      = regexp.MustCompile(`^[A-Za-z0-9_]([A-Za-z0-9_.-]*[A-Za-z0-9.])?$`)
 
 	errTokenShort   = errors.New("the enrolment token is cut short; copy all of it again")
@@ -73,10 +74,13 @@ func (t Token) Encode() string {
 }
 
 // ParseToken reads an enrolment token. It ignores case, quotes around the token and white
-// space anywhere, since mail and terminals fold long words. No error quotes the
-// input.
+// space anywhere, since mail and terminals fold long words.
+// It also finds the one token in a row of a list. No error quotes the input.
 func ParseToken(s string) (Token, error) {
 	b, err := tokenBytes(s)
+	if err != nil {
+		b, err = tokenInRow(s, err)
+	}
 	if err != nil {
 		return Token{}, err
 	}
@@ -94,6 +98,23 @@ func ParseToken(s string) (Token, error) {
 		return Token{}, errors.New("the enrolment token holds no usable address; ask the authority's operator for a new one")
 	}
 	return t, nil
+}
+
+// tokenInRow is tokenBytes for text that holds more than a token, such as a row from
+// `aad vehicle import`. whole is the error for the text as a whole.
+func tokenInRow(s string, whole error) ([]byte, error) {
+	switch found := tokenCell.FindAllStringIndex(s, 2); len(found) {
+	case 0:
+		return nil, whole
+	case 1:
+		b, err := tokenBytes(s[found[0][0]:found[0][1]])
+		if errors.Is(err, errTokenShort) { // it may be folded, so take the whole cell
+			cell := s[found[0][0]:]
+			return tokenBytes(cell[:strings.IndexAny(cell+",", `,;|"`)])
+		}
+		return b, err
+	}
+	return nil, errors.New("this holds several enrolment tokens; give only the row of this vehicle")
 }
 
 // tokenBytes returns what lies between a token's length and its checksum.

@@ -130,10 +130,10 @@ var attributes = map[string]func(r *reader, e hcl.Expression) error{
 		var typed string
 		err := decode(e, &typed, "")
 		if err == nil {
-			r.MaxWindow, err = time.ParseDuration(typed)
+			r.MaxWindow, err = text.ParseDuration(typed)
 		}
 		if err != nil || r.MaxWindow < time.Hour {
-			return errors.New(`it must be a time of at least an hour in double quotes, such as "12h"; leave it out for the fleet's whole window`)
+			return errors.New(`it must be a time of at least an hour in double quotes, such as "12h" or "2d"; leave it out for the fleet's whole window`)
 		}
 		return nil
 	},

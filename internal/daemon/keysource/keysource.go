@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/gohcl"
 
+	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/keystore"
 )
 
@@ -97,7 +98,7 @@ func Decode(b *hcl.Block, path func(hcl.Expression) (string, error)) (*Config, h
 		var typed string
 		_ = gohcl.DecodeExpression(attr.Expr, nil, &typed) // what is not a string is not a time
 		var err error
-		if c.Timeout, err = time.ParseDuration(typed); err != nil || c.Timeout <= 0 || c.Timeout > maxTimeout {
+		if c.Timeout, err = text.ParseDuration(typed); err != nil || c.Timeout <= 0 || c.Timeout > maxTimeout {
 			fail(attr.Expr.Range(), `Invalid "timeout"`, fmt.Sprintf(`It must be a time of up to %v with its unit, such as "10s"`, maxTimeout))
 		}
 	}

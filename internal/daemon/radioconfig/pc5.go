@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/radio/pc5"
 )
 
@@ -40,7 +41,7 @@ func command(b *block, name string) []string {
 }
 
 func parseCommandTimeout(s string) (time.Duration, error) {
-	d, err := time.ParseDuration(s)
+	d, err := text.ParseDuration(s)
 	if err != nil || d <= 0 || d > 5*time.Minute {
 		return 0, fmt.Errorf(`%q is not a time of up to five minutes with its unit, such as "10s"`, s)
 	}

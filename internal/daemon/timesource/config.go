@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/hcl/v2"
+
+	"github.com/v2vauth/obud/internal/text"
 )
 
 const (
@@ -82,7 +84,7 @@ func parseDelay(s string) (time.Duration, error) {
 	if s == "" {
 		return defaultDelay, nil
 	}
-	d, err := time.ParseDuration(s)
+	d, err := text.ParseDuration(s)
 	if err != nil || d < leastDelay || d > mostDelay {
 		return 0, fmt.Errorf("%q is not a duration from %v to %v; write one such as \"500ms\"", s, leastDelay, mostDelay)
 	}
