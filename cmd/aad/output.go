@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"iter"
-	"regexp"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -63,7 +62,7 @@ func (l listing[T]) write(w io.Writer, f format, rows iter.Seq2[T, error]) (n in
 			if n == 0 {
 				_ = sheet.Write(l.columns)
 			}
-			_ = sheet.Write(mapped(l.cells(row), sheetCell))
+			_ = sheet.Write(mapped(l.cells(row), text.SheetCell))
 		default:
 			if n%tablePage == 0 {
 				table.Flush()
@@ -94,12 +93,6 @@ func tableCell(cell string) string {
 	}
 	return text.Safe(cell)
 }
-
-// formula matches where a spreadsheet might see one begin: at the start of a cell,
-// or after a semicolon, at which many locales split cells.
-var formula = regexp.MustCompile(`(^|;)([\s\pZ"]*[=+\-@＝＋－＠])`)
-
-func sheetCell(cell string) string { return formula.ReplaceAllString(text.Safe(cell), "$1'$2") }
 
 func timeCell(t time.Time) string {
 	if t.IsZero() {

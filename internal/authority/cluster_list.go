@@ -76,3 +76,17 @@ func clusterPhase(c store.Cluster, now time.Time) string {
 	}
 	return over
 }
+
+// ClusterPage returns a page of the clusters that are current or ended in the last
+// day, newest first, and the Before of the next page, which is zero if there is none.
+func ClusterPage(ctx context.Context, s *Service, p store.Page) (page []ClusterInfo, next int64, err error) {
+	found, err := store.Collect(s.store.Browse().Clusters(ctx, time.Now().Add(-clusters.EndedKept), store.Page{Before: p.Before, Limit: p.Limit + 1}))
+	if len(found) > p.Limit {
+		found, next = found[:p.Limit], found[p.Limit-1].Number
+	}
+	page = make([]ClusterInfo, len(found))
+	for i := 0; i < len(found) && err == nil; i++ {
+		page[i], err = s.clusterInfo(ctx, found[i])
+	}
+	return page, next, err
+}

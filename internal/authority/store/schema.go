@@ -22,6 +22,7 @@ var migrations = []string{
 	consoleSchema,
 	registrySchema,
 	formerNamesSchema,
+	browseSchema,
 }
 
 const baseSchema = `
