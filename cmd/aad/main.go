@@ -31,6 +31,7 @@ func rootCommand() *cobra.Command {
 	root.AddCommand(
 		initCommand(),
 		runCommand(),
+		statusCommand(),
 		vehicleCommand(),
 		reportCommand(),
 		suspectCommand(),

@@ -17,7 +17,7 @@ const maxCompletions = 500
 
 func vehicleCommand() *cobra.Command {
 	return cli.Group("vehicle", "Add, list, revoke and rejoin vehicles",
-		addCommand(), importCommand(), tokenCommand(), listCommand(), revokeCommand(), rejoinCommand(), clearCommand())
+		addCommand(), importCommand(), tokenCommand(), listCommand(), vehicleShowCommand(), revokeCommand(), rejoinCommand(), clearCommand())
 }
 
 // ticket is an authority.Ticket with its secret in the open.
@@ -86,24 +86,6 @@ func tokenCommand() *cobra.Command {
 			return err
 		}
 		return printTicket(cmd, t, *asJSON)
-	})
-	return cmd
-}
-
-var vehicleListing = listing[authority.Vehicle]{
-	columns: []string{"name", "status", "generation", "class", "enrolled", "provisioned_until", "revoked", "attention"},
-	cells: func(v authority.Vehicle) []string {
-		attention := strings.Trim(fmt.Sprint(v.Attention), "[]")
-		return []string{v.Name, string(v.Status), fmt.Sprint(v.Generation), fmt.Sprint(v.Class), timeCell(v.Enrolled), timeCell(v.ProvisionedUntil), timeCell(v.Revoked), attention}
-	},
-	none: "No vehicles. `aad vehicle add NAME` adds one.",
-}
-
-func listCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "list", Short: "List the fleet", Args: cli.Args(0, 0)}
-	f := formatFlags(cmd)
-	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, _ []string) error {
-		return vehicleListing.print(cmd, f, s.Vehicles(cmd.Context()))
 	})
 	return cmd
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/zclconf/go-cty/cty"
 
 	"github.com/v2vauth/obud/internal/authority/server"
+	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/text"
 	"github.com/v2vauth/obud/internal/uplink"
 )
@@ -34,19 +35,21 @@ const (
 
 // Config is an authority's settings. docs/authority.md describes each.
 type Config struct {
-	Addresses     []string // what goes into tokens
+	Addresses     []string // what goes into tokens, and units learn
 	Listen        string
 	MetricsListen string // empty for none
 	Database      string // a PostgreSQL URL, or empty for SQLite; may hold a password
 	LogLevel      hclog.Level
 	TokenLifetime time.Duration
+	SilentAfter   time.Duration // out of contact for this long, a vehicle needs attention
+	MinVersion    string        // below which a unit is outdated; empty means this build's
 	Console       ConsoleConfig
 	server.Limits
 }
 
 func defaultConfig() Config {
 	return Config{
-		Listen: DefaultListen, LogLevel: hclog.Info, TokenLifetime: 30 * 24 * time.Hour,
+		Listen: DefaultListen, LogLevel: hclog.Info, TokenLifetime: 30 * 24 * time.Hour, SilentAfter: 72 * time.Hour,
 		Limits: server.Limits{
 			MaxConnections: 20_000, MaxPending: 4096, MaxVehicleConnections: 8,
 			AddressRate: 100, VehicleRate: 10, ReportRate: 10,
@@ -59,7 +62,8 @@ const configTemplate = `# aad's settings; see docs/authority.md. SIGHUP reloads 
 # metrics_listen, database and the console's.
 version = 1
 
-# Where vehicles reach the authority, one address for each replica. Enrolment tokens carry these.
+# Where vehicles reach the authority, one address for each replica. Enrolment tokens carry these,
+# and enrolled units learn them.
 addresses = []
 
 # Where aad listens. ":7447" means every interface.
@@ -102,8 +106,8 @@ func count(dst *int) setting {
 
 func duration(dst *time.Duration) setting {
 	return decoded(func(s string) (err error) {
-		if *dst, err = time.ParseDuration(s); err != nil || *dst <= 0 {
-			return errors.New(`must be a positive duration in hours, minutes or seconds, such as "720h"`)
+		if *dst, err = text.ParseDuration(s); err != nil || *dst <= 0 {
+			return errors.New(`must be a positive duration with its unit, such as "30d" or "12h"`)
 		}
 		return nil
 	})
@@ -122,6 +126,13 @@ func (c *Config) settings() map[string]setting {
 			}
 			return nil
 		}),
+		"min_version": decoded(func(s string) error {
+			if c.MinVersion = s; s != "" && store.Rank(s) == 0 {
+				return errors.New(`must be a version such as "1.2.0"`)
+			}
+			return nil
+		}),
+		"silent_after":            duration(&c.SilentAfter),
 		"token_lifetime":          duration(&c.TokenLifetime),
 		"max_connections":         count(&c.MaxConnections),
 		"max_pending":             count(&c.MaxPending),

@@ -6,22 +6,6 @@ import (
 	"github.com/v2vauth/obud/internal/authority/store"
 )
 
-// Attention is something about a vehicle that the operator should act on.
-type Attention string
-
-// Cloned means that two units have used the vehicle's key.
-const Cloned Attention = "cloned"
-
-// attention returns what needs the operator, by vehicle number.
-func (s *Service) attention(ctx context.Context) (map[uint32][]Attention, error) {
-	cloned, err := store.Collect(s.store.Runs().Cloned(ctx))
-	all := make(map[uint32][]Attention)
-	for _, runs := range cloned {
-		all[runs.Vehicle] = []Attention{Cloned}
-	}
-	return all, err
-}
-
 // Clear takes back a vehicle's Cloned, and forgets its runs, so that whichever unit
 // checks in next is taken for the only one. It returns the vehicle's name as stored.
 func (s *Service) Clear(ctx context.Context, name string) (string, error) {

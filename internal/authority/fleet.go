@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
-	"iter"
 	mathrand "math/rand/v2"
 	"slices"
 	"time"
@@ -136,68 +135,4 @@ func (s *Service) reissue(ctx context.Context, tx *store.Tx, v store.Vehicle, ti
 		return err
 	}
 	return tx.Audit(ctx, v.Event(store.Reissued, s.operator, ""))
-}
-
-// Status is where a vehicle stands.
-type Status string
-
-// The statuses.
-const (
-	Waiting  Status = "waiting" // its token is unused
-	Expired  Status = "expired" // its token is unused and too old
-	Enrolled Status = "enrolled"
-	Revoked  Status = "revoked"
-)
-
-// Vehicle is what an operator sees of a vehicle's latest generation.
-type Vehicle struct {
-	Name             string      `json:"name"`
-	Number           uint32      `json:"number"`
-	Status           Status      `json:"status"`
-	Generation       uint32      `json:"generation"`
-	Class            int         `json:"class"`
-	Key              string      `json:"key,omitempty"`
-	Added            time.Time   `json:"added"`
-	TokenExpires     time.Time   `json:"token_expires,omitzero"`
-	Enrolled         time.Time   `json:"enrolled,omitzero"`
-	ProvisionedUntil time.Time   `json:"provisioned_until,omitzero"`
-	Revoked          time.Time   `json:"revoked,omitzero"`
-	Attention        []Attention `json:"attention"`
-}
-
-// Vehicles yields the fleet, in the order in which it was added.
-func (s *Service) Vehicles(ctx context.Context) iter.Seq2[Vehicle, error] {
-	return func(yield func(Vehicle, error) bool) {
-		attention, err := s.attention(ctx)
-		if err != nil {
-			yield(Vehicle{}, err)
-			return
-		}
-		for v, err := range s.store.Vehicles(ctx, 0) {
-			if !yield(s.describe(v, attention[v.Number]), err) {
-				return
-			}
-		}
-	}
-}
-
-func (s *Service) describe(v store.Vehicle, attention []Attention) Vehicle {
-	out := Vehicle{
-		Name: v.Name, Number: v.Number, Generation: v.Generation, Class: v.Class, Key: store.Fingerprint(v.Key),
-		Added: v.Added, Enrolled: v.Enrolled, Revoked: v.Revoked, Attention: append([]Attention{}, attention...),
-	}
-	if v.ProvisionedUntil.Valid {
-		out.ProvisionedUntil = s.params.PeriodStart(pseudonym.Period(v.ProvisionedUntil.V) + 1).Time()
-	}
-	switch {
-	case !v.Revoked.IsZero():
-		out.Status = Revoked
-	case v.Key != nil:
-		out.Status = Enrolled
-	case time.Now().Before(v.TokenExpires):
-		out.Status, out.TokenExpires = Waiting, v.TokenExpires
-	default:
-		out.Status, out.TokenExpires = Expired, v.TokenExpires
-	}
-	return out
 }

@@ -78,6 +78,14 @@ var routeCases = map[string]routeCase{
 			return r.UnmarshalBinary(answer) == nil && bytes.Contains(testutil.Must(s.store.Runs().Of(s.ctx, s.record(caller))).Ledger, []byte(r.Turn.String()))
 		},
 	},
+	"POST " + uplink.PathHealth: {
+		body: func(*site, *unit, uplink.Secret) []byte {
+			return testutil.Must(uplink.Health{State: "ready"}.MarshalBinary())
+		},
+		own: func(s *site, caller string, answer []byte) bool {
+			return len(answer) == 0 && s.becomes(caller, func(v VehicleDetail) bool { return v.State == "ready" })
+		},
+	},
 	"POST " + uplink.PathReports: {
 		body: func(s *site, owner *unit, _ uplink.Secret) []byte {
 			return testutil.Must(uplink.Report{PSID: testPSID, Data: s.seal(owner.provision(), "x")}.MarshalBinary())
@@ -189,7 +197,7 @@ func TestEveryRouteWithEveryKey(t *testing.T) {
 
 func (s *site) state() string {
 	log := slices.DeleteFunc(testutil.Must(store.Collect(s.Audit(s.ctx, "", time.Time{}))), func(e store.Event) bool { return e.Action == store.Reenrolled })
-	return fmt.Sprint(testutil.Must(store.Collect(s.Vehicles(s.ctx))), log, testutil.Must(s.store.Runs().LastChange(s.ctx)), testutil.Must(store.Collect(s.ReportGroups(s.ctx))))
+	return fmt.Sprint(testutil.Must(store.Collect(s.store.Vehicles(s.ctx, 0))), log, testutil.Must(s.store.Runs().LastChange(s.ctx)), testutil.Must(store.Collect(s.ReportGroups(s.ctx))))
 }
 
 func TestBadRequests(t *testing.T) {

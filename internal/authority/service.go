@@ -73,6 +73,7 @@ func Open(ctx context.Context, dir string, options Options) (*Service, error) {
 	s.Server = server.New(server.Options{
 		Issuer: issuer, Store: db, Log: s.log, PollInterval: cmp.Or(options.PollInterval, 500*time.Millisecond),
 		Limits: func() server.Limits { return s.config.Load().Limits }, Attach: attachLater,
+		Addresses: func() []string { return s.config.Load().Addresses },
 	})
 	return s, nil
 }

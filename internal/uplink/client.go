@@ -37,6 +37,9 @@ type Config struct {
 	// Stamp may add headers to each request for the blacklist, repeats included, just
 	// before it is written. Answered gets the header of each response. Both are optional.
 	Stamp, Answered func(http.Header)
+	// Directed, which is optional, gets the addresses that the authority gives for itself,
+	// and the address at which it gave them. It must not wait.
+	Directed func(at string, addresses []string)
 }
 
 // Client is a vehicle's connection to its authority. Each call tries the address
@@ -47,7 +50,7 @@ type Client struct {
 	config    Config
 	pool      *pool
 	downloads downloads
-	current   atomic.Int32 // index of the address that last worked
+	itinerary atomic.Pointer[itinerary]
 	asked     atomic.Bool
 	open      context.Context
 	close     context.CancelCauseFunc
@@ -62,21 +65,18 @@ func NewClient(config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	config.Addresses = slices.Clone(config.Addresses)
 	config.Patience = cmp.Or(config.Patience, defaultPatience)
 	if config.Dial == nil {
 		config.Dial = tcpDialer.DialContext
 	}
 	c := &Client{config: config, pool: newPool(&dialer{dial: config.Dial, tls: tlsConfig, patience: config.Patience})}
+	c.itinerary.Store(&itinerary{slices.Clone(config.Addresses), config.Addresses[0]})
 	c.open, c.close = context.WithCancelCause(context.Background())
 	return c, nil
 }
 
 // Asked reports whether any request may have reached the authority.
 func (c *Client) Asked() bool { return c.asked.Load() }
-
-// Address returns the address that the next call will try first.
-func (c *Client) Address() string { return c.config.Addresses[c.current.Load()] }
 
 // Reached reports whether any address has ever accepted a connection.
 func (c *Client) Reached() bool { return c.pool.dialer.reached.Load() }
@@ -117,13 +117,13 @@ func (c *Client) call(ctx context.Context, r request) error {
 	answer := c.downloads.resume(r.target)
 	defer c.downloads.suspend(answer)
 	failed, separator := ErrUnreachable, ""
-	first, n := int(c.current.Load()), len(c.config.Addresses)
-	for i := 0; i < n && c.open.Err() == nil; i++ {
-		index := (first + i) % n
-		address := c.config.Addresses[index]
+	for _, address := range c.itinerary.Load().order() {
+		if c.open.Err() != nil {
+			break
+		}
 		err := c.attempt(ctx, address, r, answer)
 		if refusal, ok := errors.AsType[*Error](err); err == nil || ok && refusal.Status < 500 {
-			c.current.Store(int32(index))
+			c.worked(address)
 			return err
 		}
 		salvaged := r.salvage != nil && r.salvage(answer.body)
@@ -137,7 +137,7 @@ func (c *Client) call(ctx context.Context, r request) error {
 			break
 		}
 		// A caller whose deadline ends here should start elsewhere next time.
-		c.current.CompareAndSwap(int32(index), int32((index+1)%n))
+		c.failed(address)
 		if ctx.Err() != nil {
 			break
 		}

@@ -62,6 +62,9 @@ func (c *Client) exchange(ctx context.Context, address string, r request, d *dow
 	if c.config.Answered != nil {
 		c.config.Answered(resp.Header)
 	}
+	if addresses, ok := directed(resp.Header); ok && c.config.Directed != nil {
+		c.config.Directed(address, addresses)
+	}
 
 	if resp.StatusCode/100 != 2 {
 		body, err := io.ReadAll(io.LimitReader(resp.Body, defaultLimit))

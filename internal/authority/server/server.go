@@ -53,7 +53,8 @@ type Route struct {
 type Options struct {
 	Issuer       *pseudonym.Issuer
 	Store        *store.Store
-	Limits       func() Limits // those in force now
+	Limits       func() Limits   // those in force now
+	Addresses    func() []string // at which vehicles should reach the authority
 	Log          hclog.Logger
 	PollInterval time.Duration // between looks for other processes' changes
 	// Attach, if set, is tried until it succeeds. Till then only the time is served.
@@ -74,6 +75,7 @@ type Server struct {
 	blacklist  *blacklistFeed
 	clusters   *clusterDesk
 	copies     *copyDesk
+	presence   *presence
 	complaints rate.Sometimes // keeps a broken database from flooding the log
 
 	open       context.Context
@@ -101,6 +103,7 @@ func New(o Options) *Server {
 	s.clusters = &clusterDesk{issuer: o.Issuer, store: o.Store, complain: s.complain, saved: make(bell, 1)}
 	s.copies = &copyDesk{store: o.Store, log: o.Log, complain: s.complain, saved: make(bell, 1)}
 	add.NewGaugeFunc(prometheus.GaugeOpts{Name: "aad_cloned_vehicles", Help: "Unrevoked vehicles whose key two units have used."}, s.copies.count)
+	s.presence = newPresence(o.Store, s.complain)
 	keys := &provisioner{issuer: o.Issuer, store: o.Store, log: o.Log, issued: counter("aad_credentials_issued_total", "Periods' credentials issued.")}
 	reports := &reportDesk{issuer: o.Issuer, store: o.Store, limits: o.Limits, cloned: s.copies.saved, stored: counter("aad_reports_total", "Reports stored, not counting repeats.")}
 	s.Routes = []Route{
@@ -108,7 +111,8 @@ func New(o Options) *Server {
 		{Method: http.MethodGet, Path: uplink.PathIdentity, handle: keys.identity},
 		{Method: http.MethodGet, Path: uplink.PathTime, offline: true, handle: timestamps},
 		{Method: http.MethodGet, Path: uplink.PathCredentials, handle: keys.credentials},
-		{Method: http.MethodGet, Path: uplink.PathBlacklist, handle: s.copies.asking(s.blacklist.page)},
+		{Method: http.MethodGet, Path: uplink.PathBlacklist, handle: directing(o.Addresses, s.copies.asking(s.blacklist.page))},
+		{Method: http.MethodPost, Path: uplink.PathHealth, maxBody: uplink.MaxHealth, handle: s.presence.tell},
 		{Method: http.MethodPost, Path: uplink.PathCheckIn, maxBody: int64(uplink.MaxCheckIn), handle: s.copies.checkIn},
 		{Method: http.MethodPost, Path: uplink.PathReports, maxBody: uplink.MaxReport, handle: reports.report},
 		{Method: http.MethodGet, Path: uplink.PathClusters, handle: s.clusters.list},
@@ -184,6 +188,7 @@ func (s *Server) runLoops() {
 	}
 	s.running.Go(func() { s.blacklist.watch(s.open, s.options.PollInterval) })
 	s.running.Go(func() { s.clusters.watch(s.open, s.options.PollInterval) })
+	s.running.Go(func() { s.presence.watch(s.open, s.options.PollInterval) })
 	s.running.Go(func() { s.copies.watch(s.open, s.options.PollInterval) })
 	s.running.Go(func() { every(s.open, s.options.PollInterval, quickTimeout, nil, s.callers.probe) })
 	every(s.open, time.Hour, time.Minute, nil, s.tidy)
@@ -272,6 +277,7 @@ func (s *Server) dispatch(w http.ResponseWriter, r *http.Request, route Route, c
 	if err := c.admit(route); err != nil {
 		return nil, err
 	}
+	defer s.presence.enter(c)()
 
 	tooLarge := r.ContentLength > route.maxBody
 	if !tooLarge && r.ContentLength > 0 {

@@ -38,7 +38,7 @@ func (v Vehicle) Event(action Action, actor, detail string) Event {
 	return Event{Time: time.Now(), Action: action, Vehicle: v.Number, Generation: v.Generation, Actor: actor, Detail: detail}
 }
 
-// Audit appends to the audit log.
+// Audit appends to the audit log. Call it after the changes that it describes: see restate.
 func (tx *Tx) Audit(ctx context.Context, events ...Event) error {
 	var id int64
 	if err := get(tx.db.QueryRowContext(ctx, `SELECT COALESCE(MAX(id), 0) FROM audit`), &id); err != nil {
@@ -49,7 +49,10 @@ func (tx *Tx) Audit(ctx context.Context, events ...Event) error {
 		id++
 		rows = append(rows, []any{id, e.Time.UnixMilli(), string(e.Action), e.Vehicle, e.Generation, e.Actor, e.Detail})
 	}
-	return tx.insert(ctx, "audit", "id, at, action, vehicle, generation, actor, detail", rows...)
+	if err := tx.insert(ctx, "audit", "id, at, action, vehicle, generation, actor, detail", rows...); err != nil {
+		return err
+	}
+	return tx.restate(ctx, events)
 }
 
 // Events yields the audit log from a time on, oldest first: one vehicle's part, or

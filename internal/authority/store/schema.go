@@ -23,6 +23,7 @@ var migrations = []string{
 	registrySchema,
 	formerNamesSchema,
 	browseSchema,
+	unitsSchema,
 }
 
 const baseSchema = `
