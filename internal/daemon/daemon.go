@@ -4,6 +4,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,9 +28,12 @@ type Options struct {
 	Store *keystore.Store
 	// Sealers are what Store.Unlock was given. If that failed, Run keeps trying.
 	Sealers keystore.Sealers
-	Radio   radio.Radio // Run closes it. A Daemon that only enrols needs none.
-	Clock   *clock.Clock
-	Log     hclog.Logger
+	// StorageInterval, if not zero, replaces the 30 s between two looks at the keystore.
+	StorageInterval time.Duration
+
+	Radio radio.Radio // Run closes it. A Daemon that only enrols needs none.
+	Clock *clock.Clock
+	Log   hclog.Logger
 	// Dial reaches the authority. Nil means TCP.
 	Dial func(ctx context.Context, network, address string) (net.Conn, error)
 	// DataRate is the radio's, for working out airtime. Zero means the usual one.
@@ -95,7 +99,7 @@ func New(o Options) (*Daemon, error) {
 	d.air.radio, d.air.ids = o.Radio, newBSMIDs(d)
 	d.settings.Store(&o.Settings)
 	d.air.channel = newChannel(o, func() Congestion { return d.settings.Load().Congestion }, &d.listeners)
-	d.storage = storage{store: o.Store, sealers: o.Sealers, clock: o.Clock, warnings: &warnings{log: o.Log}}
+	d.storage = storage{store: o.Store, sealers: o.Sealers, clock: o.Clock, interval: cmp.Or(o.StorageInterval, storageInterval), warnings: &warnings{log: o.Log}}
 	if err := o.Store.Encryption().Locked; errors.Is(err, keystore.ErrEncrypted) {
 		d.storage.locked.Store(true)
 		d.unreadable.Store(&err)

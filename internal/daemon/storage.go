@@ -32,6 +32,7 @@ type storage struct {
 	store    *keystore.Store
 	sealers  keystore.Sealers
 	clock    *clock.Clock
+	interval time.Duration
 	warnings *warnings
 	locked   atomic.Bool // until the daemon has both the key and what the keystore holds
 
@@ -67,7 +68,7 @@ func (d *Daemon) tendKeystore(ctx context.Context) (stop func()) {
 		d.storage.convert(ctx)
 	})
 	loops.Go(func() {
-		for sleep(ctx, storageInterval, nil) {
+		for sleep(ctx, d.storage.interval, nil) {
 			if d.session.Load() == nil {
 				d.storage.check(nil, false)
 			}
@@ -135,7 +136,7 @@ func (st *storage) convert(ctx context.Context) {
 // watchFiles checks the keystore until ctx ends. It is a session's loop, so that
 // it never writes back an enrolment that is being replaced.
 func (s *session) watchFiles(ctx context.Context) {
-	for sleep(ctx, min(storageInterval, s.params.Period), nil) {
+	for sleep(ctx, min(s.storage.interval, s.params.Period), nil) {
 		s.storage.check(s, false)
 	}
 }

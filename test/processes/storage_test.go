@@ -2,6 +2,7 @@ package processes
 
 import (
 	"bytes"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -58,7 +59,7 @@ func newCard(t *testing.T) card {
 	}
 	defer control.Close()
 	var device *os.File
-	for err = unix.EBUSY; err == unix.EBUSY; { // another process may take the free one first
+	for err = unix.EBUSY; errors.Is(err, unix.EBUSY); { // another process may take the free one first
 		device = testutil.Must(os.OpenFile(fmt.Sprint("/dev/loop", testutil.Must(unix.IoctlRetInt(int(control.Fd()), unix.LOOP_CTL_GET_FREE))), os.O_RDWR, 0))
 		defer device.Close()
 		err = unix.IoctlLoopConfigure(int(device.Fd()), &unix.LoopConfig{Fd: uint32(backing.Fd()), Info: unix.LoopInfo64{Flags: unix.LO_FLAGS_AUTOCLEAR}})

@@ -196,7 +196,7 @@ func TestADayOfFiftyVehicles(t *testing.T) {
 	}
 	params := pseudonym.DefaultParams()
 	params.Window = dayWindow
-	simulate(t, Config{Params: params}, func(r rig) {
+	simulate(t, Config{Params: params, StorageInterval: params.Period}, func(r rig) {
 		y := day{rig: r, Rand: rand.New(rand.NewPCG(7, 0)), tally: map[string]int{}}
 		for i := range 50 {
 			y.drivers = append(y.drivers, &driver{Vehicle: r.add(), ppm: y.IntN(99) - 49, parks: i >= 15, covered: true, contact: time.Now()})

@@ -31,6 +31,8 @@ type Config struct {
 	PollInterval time.Duration
 	// ReportInterval is the daemons': see daemon.Settings.
 	ReportInterval time.Duration
+	// StorageInterval is the daemons' too: see daemon.Options.
+	StorageInterval time.Duration
 }
 
 // A Fleet is an authority, a radio medium and vehicles. Its methods, and its

@@ -106,7 +106,8 @@ func (v *Vehicle) Start() (err error) {
 		Boot:   func() time.Duration { return time.Minute + time.Since(booted) + time.Duration(v.drift.Load()) },
 		BootID: fmt.Sprint(v.Name, v.boots),
 	})
-	daemon, err := daemon.New(daemon.Options{Store: v.store, Sealers: v.Sealers, Radio: air, Clock: v.Clock, Log: log, Dial: v.dial, Settings: v.Settings})
+	daemon, err := daemon.New(daemon.Options{Store: v.store, Sealers: v.Sealers, StorageInterval: v.fleet.StorageInterval,
+		Radio: air, Clock: v.Clock, Log: log, Dial: v.dial, Settings: v.Settings})
 	if err != nil {
 		return errors.Join(err, v.Radio.Close(), v.store.Close())
 	}
