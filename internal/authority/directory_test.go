@@ -72,7 +72,7 @@ func TestConfigErrors(t *testing.T) {
 	for source, want := range map[string]string{
 		minimalConfig + "max_conections = 5":          `aad.hcl:3,1-15: Unsupported argument; An argument named "max_conections" is not expected here. Did you mean "max_connections"?`,
 		minimalConfig + "vehicle_rate = 0":            "aad.hcl:3: vehicle_rate: must be from 1",
-		minimalConfig + `token_lifetime = "30d"`:      `such as "720h"`,
+		minimalConfig + `token_lifetime = "30"`:       `such as "30d"`,
 		minimalConfig + "log_level = debug":           "double quotes",
 		minimalConfig + `listen = "7447"`:             "write host:port",
 		minimalConfig + `database = "u:hunter2@db/x"`: "starts with postgres://",
