@@ -10,7 +10,7 @@ import (
 )
 
 func clusterCommand() *cobra.Command {
-	return cli.Group("cluster", "See the clusters that vehicles have formed", clusterListCommand())
+	return cli.Group("cluster", "See and dissolve the clusters that vehicles have formed", clusterListCommand(), dissolveCommand())
 }
 
 var clusterListing = listing[authority.ClusterInfo]{
@@ -34,6 +34,39 @@ func clusterListCommand() *cobra.Command {
 	f := formatFlags(cmd)
 	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, _ []string) error {
 		return clusterListing.print(cmd, f, s.Clusters(cmd.Context(), *all))
+	})
+	return cmd
+}
+
+func dissolveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "dissolve NAME",
+		Short: "End a cluster, without its founders' votes",
+		Long: "End a cluster at the first step that its members can hear of in time, or at once if it has not formed.\n" +
+			"The vehicles stay in the fleet, and can form another.",
+		Args:              cli.Args(1, 1),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	reason, asks, asJSON := reasonFlag(cmd), yesFlag(cmd), cli.JSONFlag(cmd)
+	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
+		if asks() {
+			c, err := s.Actions().Cluster(cmd.Context(), args[0])
+			if err == nil && (c.State == "running" || c.State == "forming") {
+				err = cli.Confirm(cmd, fmt.Sprintf("%s is %s. Members: %d.\nDissolve %[1]s?", c.Name, c.State, len(c.Members)))
+			}
+			if err != nil {
+				return err
+			}
+		}
+		d, err := s.Actions().Dissolve(cmd.Context(), args[0], *reason)
+		if err != nil {
+			return err
+		}
+		outcome := "Dissolved %s, from %s."
+		if d.Already {
+			outcome = "%s needs no dissolving: its end is at %s."
+		}
+		return cli.Print(cmd.OutOrStdout(), *asJSON, d, outcome, d.Name, timeCell(d.Ends))
 	})
 	return cmd
 }

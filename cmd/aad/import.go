@@ -104,7 +104,7 @@ func warn(cmd *cobra.Command, warnings []string) {
 }
 
 func outputFlag(cmd *cobra.Command) *string {
-	return cmd.Flags().StringP("output", "o", "", "write the enrolment tokens to this new, private `file` instead")
+	return cmd.Flags().StringP("output", "o", "", "write the enrolment tokens to this new, private `file` instead, or to a dated one in this directory")
 }
 
 var ticketListing = listing[ticket]{
@@ -114,8 +114,16 @@ var ticketListing = listing[ticket]{
 
 // deliver runs a change to many vehicles, whose tokens go to a file or standard output.
 func deliver(cmd *cobra.Command, path string, asJSON bool, change func(authority.Delivery) error) error {
+	extension := ".csv"
+	if asJSON {
+		extension = ".json"
+	}
+	path, err := datedPath(path, "tokens", extension)
+	if err != nil {
+		return err
+	}
 	p, saved := newProgress(cmd), 0
-	err := change(authority.Delivery{Progress: p.vehicles, Save: func(tickets []authority.Ticket) error {
+	err = change(authority.Delivery{Progress: p.vehicles, Save: func(tickets []authority.Ticket) error {
 		var data bytes.Buffer
 		_, err := ticketListing.write(&data, format{json: asJSON, csv: !asJSON}, func(yield func(ticket, error) bool) {
 			for _, t := range tickets {
@@ -141,6 +149,9 @@ func deliver(cmd *cobra.Command, path string, asJSON bool, change func(authority
 		return err
 	}
 	hint(cmd, "Enrolment tokens issued: %d. Each works once, with `obud enroll -`, and is not shown again.", saved)
+	if path != "" {
+		hint(cmd, "They are in %s.", path)
+	}
 	return nil
 }
 
@@ -159,7 +170,7 @@ func save(stdout io.Writer, path string, data []byte) error {
 	}
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("%s exists and may hold other enrolment tokens; name a new file", path)
+		return fmt.Errorf("%s exists and may hold other enrolment tokens; name a new file, or a directory", path)
 	} else if err != nil {
 		return err
 	}

@@ -16,8 +16,9 @@ import (
 const maxCompletions = 500
 
 func vehicleCommand() *cobra.Command {
-	return cli.Group("vehicle", "Add, list, revoke and rejoin vehicles",
-		addCommand(), importCommand(), tokenCommand(), listCommand(), vehicleShowCommand(), revokeCommand(), rejoinCommand(), clearCommand())
+	return cli.Group("vehicle", "Add vehicles, see how they are, and take them out of the fleet",
+		addCommand(), importCommand(), tokenCommand(), listCommand(), vehicleShowCommand(),
+		renameCommand(), labelCommand(), removeCommand(), retireCommand(), revokeCommand(), rejoinCommand(), clearCommand())
 }
 
 // ticket is an authority.Ticket with its secret in the open.
@@ -51,7 +52,12 @@ func ticketCommand(issue func(*authority.Service, context.Context, string) (auth
 		if err != nil {
 			return err
 		}
-		return printTicket(cmd, t, *asJSON)
+		if err := printTicket(cmd, t, *asJSON); err != nil {
+			return err
+		}
+		similar, _ := s.Actions().Similar(cmd.Context(), t.Name) // the enrolment token is good without this advice
+		warn(cmd, similar)
+		return nil
 	})
 	return cmd
 }
@@ -90,45 +96,11 @@ func tokenCommand() *cobra.Command {
 	return cmd
 }
 
-const forgottenHint = `Warning: this authority was restored from a backup. If %s was first added after that backup,
-the keys that its unit got then cannot be blacklisted, and their frames pass until %s at the latest.
-If it was rejoined after the backup, rejoin and revoke it again, once for each rejoin that was lost.`
-
-func revokeCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:               "revoke NAME",
-		Short:             "Blacklist a vehicle and stop its renewals",
-		Args:              cli.Args(1, 1),
-		ValidArgsFunction: completeVehicles(authority.Enrolled, authority.Waiting, authority.Expired),
-	}
-	reason := cmd.Flags().String("reason", "", "`text` for the audit log")
-	asJSON := cli.JSONFlag(cmd)
-	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
-		r, err := s.Revoke(cmd.Context(), args[0], *reason)
-		switch out := cmd.OutOrStdout(); {
-		case err != nil:
-		case *asJSON:
-			err = cli.PrintJSON(out, r)
-		case r.Already:
-			_, err = fmt.Fprintf(out, "%s was already revoked, at %s.\n", r.Name, timeCell(r.Revoked))
-		case r.ListedUntil.IsZero():
-			_, err = fmt.Fprintf(out, "Revoked %s. This authority has given it no credentials that are still good, so it needs no blacklist entry.\n", r.Name)
-		default:
-			_, err = fmt.Fprintf(out, "Revoked %s. It is on the blacklist until its credentials run out, at %s.\n", r.Name, timeCell(r.ListedUntil))
-		}
-		if !r.ForgottenUntil.IsZero() {
-			hint(cmd, forgottenHint, r.Name, timeCell(r.ForgottenUntil))
-		}
-		return err
-	})
-	return cmd
-}
-
 func rejoinCommand() *cobra.Command {
 	return ticketCommand((*authority.Service).Rejoin, &cobra.Command{
 		Use:               "rejoin NAME",
-		Short:             "Let a revoked vehicle back in, and print its new enrolment token",
-		ValidArgsFunction: completeVehicles(authority.Revoked),
+		Short:             "Let a revoked or retired vehicle back in, and print its new enrolment token",
+		ValidArgsFunction: completeVehicles(authority.Revoked, authority.Retired),
 	})
 }
 

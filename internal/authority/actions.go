@@ -99,12 +99,23 @@ func (a Actions) Dissolve(ctx context.Context, name, reason string) (out Dissolu
 	return out, err
 }
 
-func clusterByName(ctx context.Context, db store.Reader, name string) (store.Cluster, error) {
-	if text.Printable(name) { // PostgreSQL would call a NUL an error
-		if c, err := db.Clusters().ClusterByName(ctx, name); !errors.Is(err, store.ErrNotFound) {
-			return c, err
-		}
+// Cluster returns the latest cluster with a name.
+func (a Actions) Cluster(ctx context.Context, name string) (ClusterInfo, error) {
+	c, err := clusterByName(ctx, a.s.store.Reader, name)
+	if err != nil {
+		return ClusterInfo{}, err
+	}
+	return a.s.clusterInfo(ctx, c)
+}
+
+func clusterByName(ctx context.Context, db store.Reader, typed string) (store.Cluster, error) {
+	name, err := uplink.ClusterName(typed)
+	if err != nil {
+		return store.Cluster{}, refuse(ErrInvalid, "%v", err)
+	}
+	if c, err := db.Clusters().ClusterByName(ctx, name); !errors.Is(err, store.ErrNotFound) {
+		return c, err
 	}
 	near, err := clusters.Suggest(ctx, db.Clusters(), name)
-	return store.Cluster{}, cmp.Or(err, refuse(ErrNotFound, "there is no cluster named %.80q%s", name, cmp.Or(near, "; see `aad cluster list`")))
+	return store.Cluster{}, cmp.Or(err, refuse(ErrNotFound, "there is no cluster named %q%s", name, cmp.Or(near, "; see `aad cluster list`")))
 }

@@ -23,7 +23,7 @@ import (
 // The file appears only once it is complete and on disk.
 func (s *Service) Backup(ctx context.Context, path string, progress func(rows int)) error {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
-		return cmp.Or(err, fmt.Errorf("%s exists, and a backup never overwrites; name a new file", path))
+		return cmp.Or(err, fmt.Errorf("%s exists, and a backup never overwrites; name a new file, or a directory to get a dated file in it each time", path))
 	}
 	m := store.Manifest{Taken: time.Now()}
 	source, err := text.ReadFile(filepath.Join(s.dir, configFile), maxConfigSize)

@@ -15,7 +15,8 @@ type Revocation struct {
 	Generation uint32    `json:"generation"`
 	Revoked    time.Time `json:"revoked"`
 	Retired    bool      `json:"retired"`
-	Already    bool      `json:"already_revoked"` // it was revoked or retired before, so the blacklist is as it was
+	Already    bool      `json:"already_revoked"`    // it was revoked or retired before, so the blacklist is as it was
+	Relisted   bool      `json:"relisted,omitempty"` // it only went from revoked to retired, or back
 	// ListedUntil is when the new blacklist entry expires. It is zero if there is
 	// none, because the vehicle holds no credentials from now on.
 	ListedUntil time.Time `json:"listed_until,omitzero"`
@@ -64,7 +65,7 @@ func (s *Service) withdraw(ctx context.Context, name, reason string, action stor
 				return err
 			}
 		}
-		v.Retired = out.Retired
+		v.Retired, out.Relisted = out.Retired, out.Already
 		if err := tx.Registry().SetRetired(ctx, v); err != nil {
 			return err
 		}

@@ -19,10 +19,11 @@ var (
 // A labeller makes labels of a sheet's other columns. Nothing in them stops an
 // import: what cannot be kept is cut or left out, with a warning.
 type labeller struct {
-	columns []int
-	names   []string
-	counts  []int // of filled cells
-	warn    *warnings
+	columns  []int
+	names    []string
+	counts   []int // of filled cells
+	unheaded []int // the columns with no heading, until one is seen to hold something
+	warn     *warnings
 }
 
 func newLabeller(header []string, nameColumn int, warn *warnings) *labeller {
@@ -30,7 +31,10 @@ func newLabeller(header []string, nameColumn int, warn *warnings) *labeller {
 	for i, cell := range header {
 		name := LabelName(shorten(cell, maxLabelName))
 		switch {
-		case i == nameColumn || !filled(cell):
+		case i == nameColumn:
+			continue
+		case !filled(cell):
+			l.unheaded = append(l.unheaded, i)
 			continue
 		case secretHeading.MatchString(name):
 			warn.add("the column %.64q is not kept, since it may hold secrets and every operator can read labels", cell)
@@ -61,6 +65,10 @@ func shorten(s string, n int) string {
 }
 
 func (l *labeller) values(row int, record []string) []string {
+	if i := slices.IndexFunc(l.unheaded[:min(len(l.unheaded), len(record))], func(c int) bool { return c < len(record) && filled(record[c]) }); i >= 0 {
+		l.warn.add("column %d is not kept, since it has no heading", l.unheaded[i]+1)
+		l.unheaded = nil
+	}
 	values := make([]string, len(l.columns))
 	for i, column := range l.columns {
 		if column >= len(record) {
