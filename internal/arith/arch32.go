@@ -2,8 +2,6 @@
 
 package arith
 
-import "math/bits"
-
 // limbBits leaves room to add 1023 products in a double. The largest Ring needs 306.
 const limbBits = 27
 
@@ -18,12 +16,12 @@ func single(x uint) double               { return double{uint64(x)} }
 // next returns d's lowest limb and the rest.
 func (d double) next() (uint, double) { return uint(d.v) & limbMask, double{d.v >> limbBits} }
 
-// dot returns c plus the sum of x[i]·y[i].
+// dot returns the sum of x[i]·y[i].
 //
 // A 32-bit processor has no carry flag that Go can reach, so the halves of the
 // four partial products are summed by weight, with room to spare, and the
 // carries are settled once.
-func (c column) dot(x []uint64, y *[chunkWords]uint64) column {
+func dot(x []uint64, y *[chunkWords]uint64) column {
 	var s0, s32, s64, s96 uint64
 	for i := range x {
 		x0, x1, y0, y1 := uint32(x[i]), uint32(x[i]>>32), uint32(y[i]), uint32(y[i]>>32)
@@ -39,7 +37,5 @@ func (c column) dot(x []uint64, y *[chunkWords]uint64) column {
 	s32 += s0 >> 32
 	s64 += s32 >> 32
 	s96 += s64 >> 32
-	w0, carry := bits.Add64(c.w0, s32<<32|uint64(uint32(s0)), 0)
-	w1, carry := bits.Add64(c.w1, s96<<32|uint64(uint32(s64)), carry)
-	return column{w0, w1, c.w2 + s96>>32 + carry}
+	return column{s32<<32 | uint64(uint32(s0)), s96<<32 | uint64(uint32(s64)), s96 >> 32}
 }

@@ -36,8 +36,8 @@ func (d double) next() (uint, double) {
 	return d.lo & limbMask, double{d.lo>>limbBits | d.hi<<(64-limbBits), d.hi >> limbBits}
 }
 
-// dot returns c plus the sum of x[i]·y[i].
-func (c column) dot(x []uint64, y *[chunkWords]uint64) column {
+// dot returns the sum of x[i]·y[i].
+func dot(x []uint64, y *[chunkWords]uint64) (c column) {
 	// The length tests cut the code into short blocks, as in crossed.
 	if last := len(x) - 1; last&1 == 0 {
 		c = c.mulAdd(x[last], y[last])

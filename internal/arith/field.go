@@ -64,25 +64,38 @@ func (f *Field) Reduce(be []byte) Elem {
 	return e
 }
 
-func (f *Field) reduceChunk(be []byte) Elem {
+// dots sets sums[j] to the sum of each of a chunk's words times word j of its power.
+func (f *Field) dots(sums *[4]column, be []byte) {
 	var words [chunkWords]uint64
 	x := words[:(len(be)+7)/8]
 	load(x[:len(be)/8], be)
 	for _, b := range be[:len(be)%8] {
 		x[len(x)-1] = x[len(x)-1]<<8 | uint64(b)
 	}
+	for j := range sums {
+		sums[j] = dot(x, &f.powers[j])
+	}
+}
+
+func (f *Field) reduceChunk(be []byte) Elem {
+	var sums [4]column
+	if hasFieldAssembly && len(be) > 0 && len(be)%32 == 0 {
+		fieldDots(&sums, &be[0], len(be), &f.powers)
+	} else {
+		f.dots(&sums, be)
+	}
 
 	// Two steps of Montgomery's reduction take the sum of the words times their
 	// powers, which is below 32·B·p, to below 2p.
 	var e Elem
-	c := column{}.dot(x, &f.powers[0])
+	c := sums[0]
 	u := c.w0 * f.negInv
 	_, c = c.mulAdd(u, f.p.w0).next()
-	c = c.dot(x, &f.powers[1]).mulAdd(u, f.p.w1)
+	c = c.add(sums[1]).mulAdd(u, f.p.w1)
 	v := c.w0 * f.negInv
 	_, c = c.mulAdd(v, f.p.w0).next()
-	e.w0, c = c.dot(x, &f.powers[2]).mulAdd(u, f.p.w2).mulAdd(v, f.p.w1).next()
-	e.w1, c = c.dot(x, &f.powers[3]).mulAdd(u, f.p.w3).mulAdd(v, f.p.w2).next()
+	e.w0, c = c.add(sums[2]).mulAdd(u, f.p.w2).mulAdd(v, f.p.w1).next()
+	e.w1, c = c.add(sums[3]).mulAdd(u, f.p.w3).mulAdd(v, f.p.w2).next()
 	e.w2, c = c.mulAdd(v, f.p.w3).next()
 	e.w3 = c.w0
 	return f.trim(e, c.w1)
@@ -172,8 +185,17 @@ func (f *Field) Eval(coeffs []Elem, y Elem) Elem {
 	if len(coeffs) == 0 {
 		return Elem{}
 	}
-	sum := coeffs[len(coeffs)-1]
-	for i := len(coeffs) - 2; i >= 0; i-- {
+	rest, sum := coeffs[:len(coeffs)-1], coeffs[len(coeffs)-1]
+	if hasFieldAssembly && len(rest) > 0 {
+		fieldHorner(f, &rest[0], len(rest), &y, &sum)
+		return sum
+	}
+	return f.horner(rest, y, sum)
+}
+
+// horner takes sum as the coefficient above the others.
+func (f *Field) horner(coeffs []Elem, y, sum Elem) Elem {
+	for i := len(coeffs) - 1; i >= 0; i-- {
 		sum = f.Add(f.Mul(sum, y), coeffs[i])
 	}
 	return sum

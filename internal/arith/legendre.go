@@ -15,11 +15,18 @@ func (f *Field) Legendre(a Elem) int {
 		return 0
 	}
 	// Montgomery's factor B⁴ is a square, so a's words have a's symbol.
-	// Bit 1 of flips is set while the symbol wanted is -(x|y).
-	y := f.p
 	x, z := a.odd()
-	flips := halvings(z, y.w0)
+	flips := halvings(z, f.p.w0)
+	if hasFieldAssembly {
+		if symbol := fieldJacobi(&x, &f.p, flips); symbol != 0 {
+			return symbol
+		}
+	}
+	return jacobi(x, f.p, flips)
+}
 
+// jacobi returns (x|y) for odd x and y, negated if bit 1 of flips is set.
+func jacobi(x, y Elem, flips uint64) int {
 	for x.w2|x.w3|y.w2|y.w3 != 0 {
 		rowX, rowY, shift, batchFlips := batch(standIns(x, y))
 		if shift == 0 {
@@ -32,6 +39,7 @@ func (f *Field) Legendre(a Elem) int {
 				diff, _ = y.minus(x)
 				y = x
 			}
+			var z uint64
 			x, z = diff.odd()
 			flips ^= halvings(z, y.w0)
 			continue
@@ -76,18 +84,19 @@ func standIns(x, y Elem) (uint64, uint64) {
 	return (xHi<<z|xLo>>1>>(63-z))&^low | x.w0&low, (yHi<<z|yLo>>1>>(63-z))&^low | y.w0&low
 }
 
+const (
+	// Each halving uses up one of a stand-in's 32 exact low bits, and a step
+	// must leave three.
+	maxShift = 29
+	// A stand-in is always within 2^32 of its number, to scale.
+	margin = 1 << 33
+)
+
 // batch takes steps on stand-ins for as long as they are sure to be the steps
 // of the whole numbers. Each new number is a difference of multiples of the old
 // x and y, over 2^shift; a row holds the two multipliers, x's in its low half.
 // Bit 0 of flips counts swaps.
 func batch(x, y uint64) (rowX, rowY, shift, flips uint64) {
-	const (
-		// Each halving uses up one of the 32 exact low bits, and a step must
-		// leave three.
-		maxShift = 29
-		// A stand-in is always within 2^32 of its number, to scale.
-		margin = 1 << 33
-	)
 	rowX, rowY = 1, 1<<32
 	for {
 		diff, borrow := bits.Sub64(x, y, 0)

@@ -10,6 +10,9 @@ import (
 // added before they are multiplied, which halves the multiplications: see crossed.
 const limbMask = 1<<limbBits - 1
 
+// asmLimbs is the one size that the assembly is unrolled for: that of the default modulus.
+const asmLimbs = 35
+
 // pair is two limbs, the operands of crossed.
 type pair struct{ a, b uint }
 
@@ -105,6 +108,14 @@ func (d double) crossed(x, y []pair) double {
 
 // mul sets wide, which is twice as long as x and y, to x·y. spare is as long as wide.
 func mul(wide, x, y []uint, spare []pair) {
+	if n := len(x); hasRingAssembly && n == asmLimbs {
+		ringMul(&wide[:2*n][0], &x[0], &y[:n][0])
+	} else {
+		mulPortable(wide, x, y, spare)
+	}
+}
+
+func mulPortable(wide, x, y []uint, spare []pair) {
 	n := len(x)
 	y, wide = y[:n], wide[:2*n]
 	up, down := spare[:n:n], spare[n:2*n:2*n]

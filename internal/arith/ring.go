@@ -87,6 +87,14 @@ func (r *Ring) newTable(k *big.Int) *table {
 // scale sets z to (k·x + low)/L modulo M, where t is the table of k. The result
 // is below (n+1)·M + low/L. z may be x or low.
 func (r *Ring) scale(z []uint, t *table, x, low []uint, spare []pair) {
+	if n := len(r.m); hasRingAssembly && n == asmLimbs {
+		ringScale(&z[:n][0], &x[:n][0], &low[:n][0], &t.columns[0], &t.unwanted[0], r.m[0], r.negInv)
+	} else {
+		r.scalePortable(z, t, x, low, spare)
+	}
+}
+
+func (r *Ring) scalePortable(z []uint, t *table, x, low []uint, spare []pair) {
 	n := len(r.m)
 	z, x, low = z[:n], x[:n], low[:n]
 	pairs, columns, unwanted := spare[:(n+1)/2], t.columns, t.unwanted[:n]

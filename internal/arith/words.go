@@ -1,5 +1,6 @@
-// Package arith is the modular arithmetic of sealing and verifying, in portable
-// Go: a Field for each 256-bit class prime, and a Ring for their product.
+// Package arith is the modular arithmetic of sealing and verifying: a Field for
+// each 256-bit class prime, and a Ring for their product. Its inner loops are in
+// portable Go, and some also in assembly, which the purego build tag leaves out.
 //
 // Nothing allocates once it is constructed, and everything is safe for
 // concurrent use. No branch or address depends on a value, with two exceptions:
@@ -26,6 +27,13 @@ func (c column) mulAdd(x, y uint64) column {
 	w0, carry := bits.Add64(c.w0, lo, 0)
 	w1, carry := bits.Add64(c.w1, hi, carry)
 	w2, _ := bits.Add64(c.w2, 0, carry)
+	return column{w0, w1, w2}
+}
+
+func (c column) add(d column) column {
+	w0, carry := bits.Add64(c.w0, d.w0, 0)
+	w1, carry := bits.Add64(c.w1, d.w1, carry)
+	w2, _ := bits.Add64(c.w2, d.w2, carry)
 	return column{w0, w1, w2}
 }
 

@@ -56,11 +56,11 @@ func sipAMD64(f *file) {
 		}
 		f.op("XORL AX, AX")
 		f.label("words")
-		f.op("VPBROADCASTQ 8(BX)(AX*8), Y12")
+		f.op("VPBROADCASTQ Short_words(BX)(AX*8), Y12")
 		both("VPXOR Y12, %[4]s, %[4]s")
 		f.op("ROUND; ROUND")
 		both("VPXOR Y12, %[1]s, %[1]s")
-		f.op("INCQ AX; CMPQ AX, (BX); JLT words")
+		f.op("INCQ AX; CMPQ AX, Short_count(BX); JLT words")
 		finish()
 		f.op("ADDQ $128, SI; ADDQ $%d, DI; SUBQ $8, CX; JGT keys; VZEROUPPER; RET", size)
 	}

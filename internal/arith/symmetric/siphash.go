@@ -38,7 +38,7 @@ func (k *SipKey) Sum128(msg []byte) (sum [16]byte) {
 
 // A Short is a message of at most 39 bytes, padded once for hashing under many keys.
 type Short struct {
-	count int // of words; the assembly relies on the order of these fields
+	count int // of words
 	words [5]uint64
 }
 

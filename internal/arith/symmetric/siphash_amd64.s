@@ -2,6 +2,7 @@
 
 //go:build !purego
 
+#include "go_asm.h"
 #include "textflag.h"
 
 DATA initial<>+0(SB)/8, $0x736f6d6570736575
@@ -92,7 +93,7 @@ keys:
 	VPXOR Y12, Y7, Y7
 	XORL AX, AX
 words:
-	VPBROADCASTQ 8(BX)(AX*8), Y12
+	VPBROADCASTQ Short_words(BX)(AX*8), Y12
 	VPXOR Y12, Y3, Y3
 	VPXOR Y12, Y7, Y7
 	ROUND
@@ -100,7 +101,7 @@ words:
 	VPXOR Y12, Y0, Y0
 	VPXOR Y12, Y4, Y4
 	INCQ AX
-	CMPQ AX, (BX)
+	CMPQ AX, Short_count(BX)
 	JLT words
 	VPBROADCASTQ marks<>+0(SB), Y12
 	VPXOR Y12, Y2, Y2
@@ -158,7 +159,7 @@ keys:
 	VPXOR Y12, Y5, Y5
 	XORL AX, AX
 words:
-	VPBROADCASTQ 8(BX)(AX*8), Y12
+	VPBROADCASTQ Short_words(BX)(AX*8), Y12
 	VPXOR Y12, Y3, Y3
 	VPXOR Y12, Y7, Y7
 	ROUND
@@ -166,7 +167,7 @@ words:
 	VPXOR Y12, Y0, Y0
 	VPXOR Y12, Y4, Y4
 	INCQ AX
-	CMPQ AX, (BX)
+	CMPQ AX, Short_count(BX)
 	JLT words
 	VPBROADCASTQ marks<>+8(SB), Y12
 	VPXOR Y12, Y2, Y2
@@ -240,7 +241,7 @@ keys:
 	VPXOR Y12, Y7, Y7
 	XORL AX, AX
 words:
-	VPBROADCASTQ 8(BX)(AX*8), Y12
+	VPBROADCASTQ Short_words(BX)(AX*8), Y12
 	VPXOR Y12, Y3, Y3
 	VPXOR Y12, Y7, Y7
 	ROUND
@@ -248,7 +249,7 @@ words:
 	VPXOR Y12, Y0, Y0
 	VPXOR Y12, Y4, Y4
 	INCQ AX
-	CMPQ AX, (BX)
+	CMPQ AX, Short_count(BX)
 	JLT words
 	VPBROADCASTQ marks<>+0(SB), Y12
 	VPXOR Y12, Y2, Y2
