@@ -12,6 +12,7 @@ type Keys struct {
 	serial    uint64 // tells them from all others, without keeping them in memory as a pointer would
 	cred      *Credential
 	params    Params
+	layout    layout
 	firstStep Step
 	steps     []stepKeys
 	markKey   sipKey
@@ -26,7 +27,7 @@ var keysMade atomic.Uint64
 // NewKeys prepares a credential. It is too slow to call for each frame.
 func NewKeys(c *Credential) (*Keys, error) {
 	p := c.id.params
-	k := &Keys{serial: keysMade.Add(1), cred: c, params: p, firstStep: p.StepOf(p.PeriodStart(c.period)), tickMask: p.tickMask(&c.group)}
+	k := &Keys{serial: keysMade.Add(1), cred: c, params: p, layout: p.layout(), firstStep: p.StepOf(p.PeriodStart(c.period)), tickMask: p.tickMask(&c.group)}
 	held := c.held()
 	k.held = held.indices()
 	k.steps = make([]stepKeys, p.Period/p.Step)

@@ -7,9 +7,9 @@ import "fmt"
 // in the result: it travels in the WSMP header.
 func (k *Keys) Seal(dst []byte, psid uint32, payload []byte, tick Tick, nonce Nonce) ([]byte, Eno, error) {
 	p := &k.params
-	size := len(payload) + p.Overhead()
+	size := len(payload) + k.layout.overhead
 	if size > MaxSealed {
-		return dst, Eno{}, fmt.Errorf("the payload is %d bytes, and the limit is %d", len(payload), MaxSealed-p.Overhead())
+		return dst, Eno{}, fmt.Errorf("the payload is %d bytes, and the limit is %d", len(payload), MaxSealed-k.layout.overhead)
 	}
 	step := k.stepKeys(p.StepOf(tick))
 	if step == nil || tick < 0 || p.possibleTicks(tick).Last > maxTick {
@@ -18,10 +18,11 @@ func (k *Keys) Seal(dst []byte, psid uint32, payload []byte, tick Tick, nonce No
 
 	start := len(dst)
 	dst = append(appendUint(append(dst, payload...), uint64(tick), tickSize), nonce[:]...)
-	dst = append(dst, make([]byte, p.Overhead()-headerSize-2)...)
+	dst = append(dst, make([]byte, k.layout.overhead-headerSize-2)...)
 	dst = p.appendSuffix(dst)
 	data := dst[start:]
-	s, _ := p.Split(data)
+	var s Sealed
+	k.layout.split(&s, data)
 
 	var t transcript
 	body := t.start(step, psid)

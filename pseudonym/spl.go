@@ -78,28 +78,43 @@ func putTick(data []byte, payloadSize int, tick Tick) {
 
 // Split cuts a sealed message into its fields, and checks nothing but the format.
 // A message of an earlier version is WrongProfile, and one of a later version Unsealed.
-func (p Params) Split(data []byte) (Sealed, Reason) {
-	n, version := len(data), versionBase+byte(p.Version())
-	switch {
-	case n < 2 || data[n-1] <= versionBase || data[n-1] > version || !Profile(data[n-2]-profileBase).valid():
-		return Sealed{}, Unsealed
-	case Profile(data[n-2]-profileBase) != p.Profile || data[n-1] != version:
-		return Sealed{}, WrongProfile
-	case n < p.Overhead() || n > MaxSealed:
-		return Sealed{}, Malformed
+func (p Params) Split(data []byte) (s Sealed, _ Reason) {
+	l := p.layout()
+	reason := l.split(&s, data)
+	return s, reason
+}
+
+// A layout is what Split needs of the parameters, worked out once.
+type layout struct {
+	profile, version                byte // the suffix
+	overhead, residue, handle, tags int
+}
+
+func (p Params) layout() layout {
+	l := layout{profile: profileBase + byte(p.Profile), version: versionBase + byte(p.Version()), overhead: p.Overhead()}
+	l.residue, l.handle, l.tags = p.fieldSizes()
+	return l
+}
+
+func (l *layout) split(s *Sealed, data []byte) Reason {
+	switch n := len(data); {
+	case n < 2 || data[n-1] <= versionBase || data[n-1] > l.version || !Profile(data[n-2]-profileBase).valid():
+		return Unsealed
+	case data[n-2] != l.profile || data[n-1] != l.version:
+		return WrongProfile
+	case n < l.overhead || n > MaxSealed:
+		return Malformed
 	}
 	next := func(size int) (field []byte) {
 		field, data = data[:size:size], data[size:]
 		return field
 	}
-	residue, handle, tags := p.fieldSizes()
-	var s Sealed
-	s.Payload = next(n - p.Overhead())
+	s.Payload = next(len(data) - l.overhead)
 	s.Tick = Tick(fields.Uint(next(tickSize)))
 	s.Nonce = Nonce(next(nonceSize))
-	s.Residue, s.Mark, s.Handle, s.Tags = next(residue), next(markSize), next(handle), next(tags)
+	s.Residue, s.Mark, s.Handle, s.Tags = next(l.residue), next(markSize), next(l.handle), next(l.tags)
 	s.Vno = next(vnoSize)
-	return s, Accepted
+	return Accepted
 }
 
 // A transcript lays the eno key, the PSID and a sealed message end to end, so
@@ -148,7 +163,9 @@ func (e *Eno) mark(key *sipKey) (mark [markSize]byte) {
 // mask hides a handle, or reveals a hidden one.
 func (e *Eno) mask(k *stepKeys, h handle) handle {
 	pad := k.mask.Sum128(e[:])
-	subtle.XORBytes(h[:], h[:], pad[:handleSize])
+	le := binary.LittleEndian
+	le.PutUint64(h[:8], le.Uint64(h[:8])^le.Uint64(pad[:8]))
+	le.PutUint32(h[8:], le.Uint32(h[8:])^le.Uint32(pad[8:]))
 	return h
 }
 

@@ -50,7 +50,7 @@ func (t tagScheme) mask() uint32 { return 1<<(t.bits&31) - 1 }
 // read returns tag j. Tags are packed from the least significant bit of the first byte.
 func (t tagScheme) read(tags []byte, j int) uint32 {
 	at := uint(j * t.bits)
-	return binary.LittleEndian.Uint32(tags[at/32*4:]) >> (at % 32) & t.mask()
+	return binary.LittleEndian.Uint32(tags[at/32*4:at/32*4+4]) >> (at % 32) & t.mask()
 }
 
 // write packs the tag under each of some k_j, which must fill dst.
@@ -73,8 +73,8 @@ func (t tagScheme) check(tags []byte, held []int, keys *heldKeys, d *digest) boo
 	var right [8]byte
 	t.write(right[:t.held*t.bits/8], keys[:t.held], d)
 	var found uint64
-	for i := len(held) - 1; i >= 0; i-- {
-		found = found<<(t.bits&63) | uint64(t.read(tags, held[i]))
+	for i, j := range held {
+		found |= uint64(t.read(tags, j)) << (i * t.bits & 63)
 	}
 	return found^binary.LittleEndian.Uint64(right[:]) == 0
 }
@@ -95,7 +95,11 @@ type digest [32]byte
 
 // digest covers the PSID, payload, tick and nonce through eno.
 func (s *Sealed) digest(eno *Eno) digest {
-	var buf [len(Eno{}) + maxResidueSize + markSize + handleSize]byte
-	in := append(append(append(append(buf[:0], eno[:]...), s.Residue...), s.Mark...), s.Handle...)
-	return symmetric.Blake256(in)
+	// Go clears a buffer on every call, so the default sizes do not get the one that the largest need.
+	const rest = len(Eno{}) + markSize + handleSize
+	in := make([]byte, 0, rest+minPrimes*primeSize)
+	if len(s.Residue) > minPrimes*primeSize {
+		in = make([]byte, 0, rest+maxResidueSize)
+	}
+	return symmetric.Blake256(append(append(append(append(in, eno[:]...), s.Residue...), s.Mark...), s.Handle...))
 }

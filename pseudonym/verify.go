@@ -55,6 +55,8 @@ const (
 // for concurrent use.
 type Verifier struct {
 	params Params
+	layout layout
+	tags   tagScheme
 	keys   Keyring
 	seen   *replayCache
 	near   neighbourCache
@@ -62,7 +64,7 @@ type Verifier struct {
 
 // NewVerifier returns a Verifier that has seen nothing.
 func NewVerifier(p Params, keys Keyring) *Verifier {
-	v := &Verifier{params: p, keys: keys, seen: newReplayCache(ticks(p.Freshness))}
+	v := &Verifier{params: p, layout: p.layout(), tags: p.tags(), keys: keys, seen: newReplayCache(ticks(p.Freshness))}
 	if p.Profile.hasTags() {
 		v.near.keys = new([neighbourSets][neighbourWays]heldKeys)
 	}
@@ -74,7 +76,8 @@ func NewVerifier(p Params, keys Keyring) *Verifier {
 // Eno, and never a Payload.
 func (v *Verifier) Verify(psid uint32, data []byte, now Tick) (Message, Reason) {
 	p := &v.params
-	s, reason := p.Split(data)
+	var s Sealed
+	reason := v.layout.split(&s, data)
 	if reason != Accepted {
 		return Message{}, reason
 	}
@@ -108,7 +111,7 @@ func (v *Verifier) Verify(psid uint32, data []byte, now Tick) (Message, Reason) 
 		if !v.near.load(&from, &held) {
 			from.handle.deriveKeys(held[:], keys.cred.tagKeys)
 		}
-		if d := s.digest(&m.Eno); !p.tags().check(s.Tags, keys.held, &held, &d) {
+		if d := s.digest(&m.Eno); !v.tags.check(s.Tags, keys.held, &held, &d) {
 			return m, BadTags
 		}
 	} else if revoked.hasMark(s.Mark, &m.Eno) {

@@ -91,9 +91,12 @@ func (m *Short) Bits(dst []byte, keys []SipKey) {
 }
 
 func (m *Short) bits(dst []byte, keys []SipKey) {
-	var s [group]uint64
+	var sums [4 * group]uint64
 	for i := range dst {
-		m.sums(s[:], keys[group*i:][:group])
+		if i%4 == 0 {
+			m.sums(sums[:], keys[group*i:min(group*i+len(sums), len(keys))])
+		}
+		s := (*[group]uint64)(sums[i%4*group:])
 		dst[i] = byte(s[0]&1 | s[1]&1<<1 | s[2]&1<<2 | s[3]&1<<3 | s[4]&1<<4 | s[5]&1<<5 | s[6]&1<<6 | s[7]&1<<7)
 	}
 }
