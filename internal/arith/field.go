@@ -1,6 +1,7 @@
 package arith
 
 import (
+	"encoding/binary"
 	"errors"
 	"math/big"
 	"math/bits"
@@ -68,9 +69,17 @@ func (f *Field) Reduce(be []byte) Elem {
 func (f *Field) dots(sums *[4]column, be []byte) {
 	var words [chunkWords]uint64
 	x := words[:(len(be)+7)/8]
-	load(x[:len(be)/8], be)
-	for _, b := range be[:len(be)%8] {
-		x[len(x)-1] = x[len(x)-1]<<8 | uint64(b)
+	if len(be) == 8*chunkWords {
+		for i := 0; i < chunkWords; i += 4 { // with no bounds to check
+			four := (*[32]byte)(be[8*(chunkWords-4-i):])
+			words[i], words[i+1] = binary.BigEndian.Uint64(four[24:]), binary.BigEndian.Uint64(four[16:])
+			words[i+2], words[i+3] = binary.BigEndian.Uint64(four[8:]), binary.BigEndian.Uint64(four[:])
+		}
+	} else {
+		load(x[:len(be)/8], be)
+		for _, b := range be[:len(be)%8] {
+			x[len(x)-1] = x[len(x)-1]<<8 | uint64(b)
+		}
 	}
 	for j := range sums {
 		sums[j] = dot(x, &f.powers[j])

@@ -105,7 +105,7 @@ func batch(x, y uint64) (rowX, rowY, shift, flips uint64) {
 		if size < margin {
 			return rowX, rowY, shift, flips
 		}
-		z := uint64(bits.TrailingZeros64(diff))
+		z := uint64(bits.TrailingZeros(uint(diff))) // 32 bits are enough to pass maxShift
 		if shift+z > maxShift {
 			return rowX, rowY, shift, flips
 		}

@@ -78,10 +78,11 @@ func (m *Short) Derive(dst, keys []SipKey) {
 }
 
 // Bits sets bit i%8 of dst[i/8] to the lowest bit of keys[i].Sum64 of the message.
-// There must be eight keys for each byte of dst, which is not empty.
+// There must be eight keys for each byte of dst, which is not empty, and the message
+// must have 8 to 15 bytes.
 func (m *Short) Bits(dst []byte, keys []SipKey) {
-	if len(keys) != group*len(dst) {
-		panic("symmetric: Bits needs eight keys for each byte")
+	if len(keys) != group*len(dst) || m.count != 2 {
+		panic("symmetric: Bits needs eight keys for each byte, and a message of two words")
 	}
 	if hasSipAssembly {
 		sipBits(&dst[0], &keys[0], len(keys), m)
@@ -90,14 +91,23 @@ func (m *Short) Bits(dst []byte, keys []SipKey) {
 	}
 }
 
+// bits is written out for the two words of a version 2 tag, since the compiler
+// keeps the state in registers only if there is no inner loop.
 func (m *Short) bits(dst []byte, keys []SipKey) {
-	var sums [4 * group]uint64
-	for i := range dst {
-		if i%4 == 0 {
-			m.sums(sums[:], keys[group*i:min(group*i+len(sums), len(keys))])
-		}
-		s := (*[group]uint64)(sums[i%4*group:])
-		dst[i] = byte(s[0]&1 | s[1]&1<<1 | s[2]&1<<2 | s[3]&1<<3 | s[4]&1<<4 | s[5]&1<<5 | s[6]&1<<6 | s[7]&1<<7)
+	var gathered byte
+	for i := range keys {
+		v0, v1, v2, v3 := initial(keys[i].words())
+		v0, v1, v2, v3 = secondHalf(firstHalf(v0, v1, v2, v3^m.words[0]))
+		v0, v1, v2, v3 = secondHalf(firstHalf(v0, v1, v2, v3))
+		v0, v1, v2, v3 = secondHalf(firstHalf(v0^m.words[0], v1, v2, v3^m.words[1]))
+		v0, v1, v2, v3 = secondHalf(firstHalf(v0, v1, v2, v3))
+		v0, v1, v2, v3 = secondHalf(firstHalf(v0^m.words[1], v1, v2^0xff, v3))
+		v0, v1, v2, v3 = secondHalf(firstHalf(v0, v1, v2, v3))
+		v0, v1, v2, v3 = secondHalf(firstHalf(v0, v1, v2, v3))
+		_, v1, v2, v3 = firstHalf(v0, v1, v2, v3)
+		v2 += v1
+		gathered = gathered>>1 | byte(v3>>43^v1>>47^v2^v2>>32)<<7
+		dst[i>>3] = gathered
 	}
 }
 

@@ -42,7 +42,7 @@ func TestManyKeysMatchOneAtATime(t *testing.T) {
 				if !slices.Equal(gotSums, sums) || !slices.Equal(gotDerived, derived) {
 					t.Fatalf("the %s code's hashes of %d bytes under %d keys are wrong", name, size, n)
 				}
-				if n == 0 || n%8 != 0 {
+				if n == 0 || n%8 != 0 || size/8 != 1 {
 					continue
 				}
 				if code.bits(gotBits[:n/8], keys); !bytes.Equal(gotBits, bits) {
@@ -54,12 +54,13 @@ func TestManyKeysMatchOneAtATime(t *testing.T) {
 }
 
 func TestWrongLengthsPanic(t *testing.T) {
-	m, keys := NewShort(nil), make([]SipKey, 16)
+	m, keys := NewShort(make([]byte, 15)), make([]SipKey, 16)
 	for name, call := range map[string]func(){
-		"NewShort": func() { NewShort(make([]byte, 40)) },
-		"Sums":     func() { m.Sums(make([]uint64, 15), keys) },
-		"Derive":   func() { m.Derive(make([]SipKey, 15), keys) },
-		"Bits":     func() { m.Bits(make([]byte, 1), keys) },
+		"NewShort":         func() { NewShort(make([]byte, 40)) },
+		"Sums":             func() { m.Sums(make([]uint64, 15), keys) },
+		"Derive":           func() { m.Derive(make([]SipKey, 15), keys) },
+		"Bits of 16 bytes": func() { new(NewShort(make([]byte, 16))).Bits(make([]byte, 2), keys) },
+		"Bits":             func() { m.Bits(make([]byte, 1), keys) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			defer func() {
