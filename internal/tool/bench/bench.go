@@ -30,6 +30,7 @@ type Result struct {
 	Overhead    int    `json:"overhead_bytes"`
 
 	Drop            int64   `json:"drop_ns"`             // of a frame made with no keys
+	VerifyCold      int64   `json:"verify_cold_ns"`      // of a sender's first frame in a period
 	VerifyBlacklist int64   `json:"verify_blacklist_ns"` // with BlacklistEntries entries
 	VerifyAllocs    float64 `json:"verify_allocs"`
 
@@ -97,6 +98,7 @@ func Run(ctx context.Context, fleets []pseudonym.Params, duration time.Duration)
 			ECDSAVerify:     baseline.verify.result(),
 			Overhead:        r.params.Overhead(),
 			Drop:            r.drop.result(),
+			VerifyCold:      r.verifyCold.result(),
 			VerifyBlacklist: r.verifyListed.result(),
 			VerifyAllocs:    r.allocsPerVerify(),
 		}

@@ -48,11 +48,11 @@ func WriteTable(w io.Writer, results []Result) error {
 	fmt.Fprintf(w, "Microseconds for one frame with a %d-byte payload, on one core, and the gain over Go's ECDSA.\n\n", PayloadSize)
 	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', tabwriter.AlignRight)
 	const name = "%-20s\t"
-	fmt.Fprintf(t, name+"seal\tgain\tverify\tgain\tdrop\tgain\tlisted\tallocs\tbytes\t\n", "")
+	fmt.Fprintf(t, name+"seal\tgain\tverify\tgain\tcold\tdrop\tgain\tlisted\tallocs\tbytes\t\n", "")
 	for _, r := range results {
-		fmt.Fprintf(t, name+"%s\t%s\t%s\t%s\t%s\t%s\t%.2fx\t%.2f\t%d\t\n", fmt.Sprintf("%s, protocol %d", r.Profile, r.Protocol),
+		fmt.Fprintf(t, name+"%s\t%s\t%s\t%s\t%s\t%s\t%s\t%.2fx\t%.2f\t%d\t\n", fmt.Sprintf("%s, protocol %d", r.Profile, r.Protocol),
 			micro(r.Seal), times(r.ECDSASign, r.Seal), micro(r.Verify), times(r.ECDSAVerify, r.Verify),
-			micro(r.Drop), times(r.ECDSAVerify, r.Drop), ratio(r.VerifyBlacklist, r.Verify), r.VerifyAllocs, r.Overhead)
+			micro(r.VerifyCold), micro(r.Drop), times(r.ECDSAVerify, r.Drop), ratio(r.VerifyBlacklist, r.Verify), r.VerifyAllocs, r.Overhead)
 	}
 	r := results[0]
 	fmt.Fprintf(t, name+"%s\t\t%s\t\n", "ECDSA P-256, Go", micro(r.ECDSASign), micro(r.ECDSAVerify))
@@ -64,11 +64,12 @@ func WriteTable(w io.Writer, results []Result) error {
 		return err
 	}
 	_, err := fmt.Fprintf(w, `
-verify  decoding and every check, the replay cache included
+verify  decoding and every check, the replay cache included, among %d neighbours
+cold    the same for a sender's first frame in a period, whose tag keys are not yet cached
 drop    refusing a frame that was made with no keys
 listed  the cost of verify with %d blacklist entries, against none
 allocs  heap allocations in one verify
 bytes   what sealing adds; a signed IEEE 1609.2 message adds 93 to about 200
-`, BlacklistEntries)
+`, Neighbours, BlacklistEntries)
 	return err
 }

@@ -28,17 +28,20 @@ type road struct {
 	params     pseudonym.Params
 	now        pseudonym.Tick
 	own        *pseudonym.Keys
+	credential *pseudonym.Credential // of own
+	renewed    *pseudonym.Keys       // own, made again for each round
 	neighbours []*pseudonym.Keys
 
 	sender *pseudonym.Verifier // the vehicle's, separate, so that sealing does not warm the caches of the next two
 	plain  *pseudonym.Verifier // the vehicle's
 	listed *pseudonym.Verifier // the same, with a full blacklist
+	cold   *pseudonym.Verifier // the same, with renewed keys, so that every sender is new to it
 	peer   *pseudonym.Verifier // a neighbour's, for what the vehicle sends
 
 	frames [Neighbours][]byte
 
-	seal, verify, verifyListed, drop timer
-	allocs                           uint64
+	seal, verify, verifyCold, verifyListed, drop timer
+	allocs                                       uint64
 }
 
 func newRoad(p pseudonym.Params) (*road, error) {
@@ -53,7 +56,10 @@ func newRoad(p pseudonym.Params) (*road, error) {
 	// The last two are a revoked vehicle and the one that is measured.
 	vehicles, keys := make([]pseudonym.Vehicle, Neighbours+2), make([]*pseudonym.Keys, Neighbours+2)
 	for i := range vehicles {
-		if vehicles[i], keys[i], err = enrol(issuer, i, period); err != nil {
+		if vehicles[i], r.credential, err = enrol(issuer, i, period); err != nil {
+			return nil, err
+		}
+		if keys[i], err = pseudonym.NewKeys(r.credential); err != nil {
 			return nil, err
 		}
 	}
@@ -67,6 +73,7 @@ func newRoad(p pseudonym.Params) (*road, error) {
 	}
 	r.sender, r.plain = verifier(r.own, nil), verifier(r.own, nil)
 	r.listed, r.peer = verifier(r.own, index), verifier(r.neighbours[0], nil)
+	r.cold = pseudonym.NewVerifier(r.params, func(pseudonym.Period) (*pseudonym.Keys, *pseudonym.Index) { return r.renewed, nil })
 
 	if _, err := r.send(0, keys[Neighbours], nil); err != nil {
 		return nil, err
@@ -74,7 +81,7 @@ func newRoad(p pseudonym.Params) (*road, error) {
 	return r, r.receive(0, r.listed, pseudonym.Blacklisted, nil)
 }
 
-func enrol(issuer *pseudonym.Issuer, i int, period pseudonym.Period) (v pseudonym.Vehicle, _ *pseudonym.Keys, err error) {
+func enrol(issuer *pseudonym.Issuer, i int, period pseudonym.Period) (v pseudonym.Vehicle, _ *pseudonym.Credential, err error) {
 	v = pseudonym.Vehicle{Number: uint32(i + 1), Class: i % issuer.Params().Classes}
 	rand.Read(v.PID[:])
 	if v.Held, err = pseudonym.DrawTagSet(rand.Reader); err != nil {
@@ -84,8 +91,7 @@ func enrol(issuer *pseudonym.Issuer, i int, period pseudonym.Period) (v pseudony
 	if err != nil {
 		return v, nil, err
 	}
-	keys, err := pseudonym.NewKeys(credentials[0])
-	return v, keys, err
+	return v, credentials[0], nil
 }
 
 // fullBlacklist lists one vehicle, and fills up with copies of its entry that
@@ -174,6 +180,13 @@ func (r *road) round() error {
 		return err
 	}
 	r.allocs += mallocs() - before
+
+	if r.renewed, err = pseudonym.NewKeys(r.credential); err != nil {
+		return err
+	}
+	if err := r.verifyCold.batch(Neighbours, accept(r.cold)); err != nil {
+		return err
+	}
 
 	// Without tags, idnt tries every entry, and a whole tick would take too long.
 	count := Neighbours
