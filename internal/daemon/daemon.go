@@ -43,14 +43,18 @@ type Options struct {
 
 // Settings can change while the daemon runs.
 type Settings struct {
-	// Authority replaces the addresses that came in the enrolment token.
+	// Authority replaces the addresses that came in the enrolment token, or from the authority since.
 	Authority []string
 	// RelayBudget is the bytes per second that the vehicles in range of each other
 	// spend, together, on relaying the blacklist. Zero turns relaying off.
 	RelayBudget int
 	// AutoReport makes the daemon report replays and insiders' forgeries.
 	AutoReport bool
-	Congestion Congestion
+	// TellHealth makes the daemon tell the authority its state, warnings and counts.
+	TellHealth bool
+	// HealthInterval, if not zero, replaces the schedule and the budget of that. It is for demonstrations.
+	HealthInterval time.Duration
+	Congestion     Congestion
 	// MaxWindow limits how far ahead credentials are fetched. Zero is the fleet's whole window.
 	MaxWindow time.Duration
 	// RotateBSMIDs makes the daemon change the id and count in BSMs and PSMs with its keys.
@@ -61,7 +65,9 @@ type Settings struct {
 }
 
 // DefaultSettings returns the settings of an empty configuration.
-func DefaultSettings() Settings { return Settings{RelayBudget: 1000, AutoReport: true} }
+func DefaultSettings() Settings {
+	return Settings{RelayBudget: 1000, AutoReport: true, TellHealth: true}
+}
 
 // A Daemon is one on-board unit. It is safe for concurrent use.
 type Daemon struct {
@@ -71,6 +77,8 @@ type Daemon struct {
 	log      hclog.Logger
 	dial     func(ctx context.Context, network, address string) (net.Conn, error)
 	settings atomic.Pointer[Settings]
+	// fullStatus is what the authority is told from.
+	fullStatus func() client.Status
 
 	// session is nil until the unit is enrolled. changing serialises its
 	// replacement, and guards running, which is set while Run runs.
@@ -98,6 +106,7 @@ func New(o Options) (*Daemon, error) {
 	d := &Daemon{store: o.Store, radio: o.Radio, clock: o.Clock, log: o.Log, dial: o.Dial, counts: newCounters(), started: make(chan struct{})}
 	d.air.radio, d.air.ids = o.Radio, newBSMIDs(d)
 	d.settings.Store(&o.Settings)
+	d.fullStatus = d.Status
 	d.air.channel = newChannel(o, func() Congestion { return d.settings.Load().Congestion }, &d.listeners)
 	d.storage = storage{store: o.Store, sealers: o.Sealers, clock: o.Clock, interval: cmp.Or(o.StorageInterval, storageInterval), warnings: &warnings{log: o.Log}}
 	if err := o.Store.Encryption().Locked; errors.Is(err, keystore.ErrEncrypted) {

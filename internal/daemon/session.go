@@ -42,6 +42,7 @@ type session struct {
 	forgeries *forgeryWatch
 	diagnosis *diagnosis
 	checkIn   *checkIn
+	teller    *teller
 
 	spent       bell // wakes eraseSpent
 	keeperPulse pulse
@@ -55,8 +56,8 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 	}
 	params := unit.Identity.Params()
 	now, warn, revoked, list := fleetClock{d.clock, params}, &warnings{log: d.log}, &revocation{unit: unit, log: d.log}, newEntryList(params)
-	authority := &contact{clock: d.clock, log: d.log, revoked: revoked, warnings: warn,
-		config: uplink.Config{Addresses: unit.Addresses, Authority: unit.Identity.Authority(), Key: unit.Key, Dial: d.dial, Sliced: true}}
+	authority := &contact{clock: d.clock, log: d.log, revoked: revoked, warnings: warn, book: newAddressBook(unit, warn, d.log),
+		config: uplink.Config{Authority: unit.Identity.Authority(), Key: unit.Key, Dial: d.dial, Sliced: true}}
 	renew := authority.newBell()
 	keys, err := newKeyring(unit, list, func(err error) {
 		warn.set("credentials_damaged", "a credential is unreadable, and will be fetched again", err)
@@ -83,6 +84,8 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 		warnings: warn, log: d.log, wake: authority.newBell()}
 	s.checkIn = newCheckIn(unit.Notes, d.clock.BootID(), authority, warn, d.log)
 	authority.config.Stamp, authority.config.Answered = s.checkIn.stamp, s.checkIn.answered
+	s.teller = &teller{status: d.toldStatus, settings: d.settings.Load,
+		uplink: authority, runMark: s.checkIn.claim.Run, log: d.log}
 	s.forgeries = &forgeryWatch{boot: d.clock.Boot, warnings: warn, wake: newBell()}
 	s.diagnosis = &diagnosis{params: params, clock: now, warnings: warn, totals: d.totals, advise: d.advise, crowding: d.air.channel.crowding,
 		sealedAt: keys.sealedAt, holds: keys.holds, stale: make(chan staleFrame, staleSamples)}
@@ -100,7 +103,7 @@ func (s *session) start(ctx context.Context) {
 	ctx, s.cancel = context.WithCancel(ctx)
 	s.loops.Go(func() {
 		together(ctx, s.keepKeys, s.eraseSpent, s.watchFiles, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
-			s.forgeries.run, s.diagnosis.run, s.checkIn.run)
+			s.forgeries.run, s.diagnosis.run, s.checkIn.run, s.teller.run, s.uplink.book.run)
 	})
 }
 

@@ -64,7 +64,8 @@ func lostUplink(err error) bool {
 
 // A contact is the uplink that the parts share, and how its last exchange went.
 type contact struct {
-	config   uplink.Config // with the enrolment token's addresses
+	config   uplink.Config // less the addresses
+	book     *addressBook
 	clock    *clock.Clock
 	log      hclog.Logger
 	revoked  *revocation
@@ -89,14 +90,25 @@ func (c *contact) newBell() bell {
 }
 
 // connect replaces the client. Calls in progress fail, and their loops try again.
-func (c *contact) connect(addresses []string) error {
+// Configured addresses, if any, are the only ones used.
+func (c *contact) connect(configured []string) error {
+	var next *uplink.Client
 	config := c.config
-	if len(addresses) > 0 {
-		config.Addresses = addresses
+	config.Directed = func(at string, given []string) {
+		if c.book.learn(at, given); len(configured) == 0 {
+			next.SetAddresses(c.book.all())
+		}
+	}
+	config.Addresses = configured
+	if len(configured) == 0 {
+		config.Addresses = c.book.all()[:1] // a Config has no room for them all
 	}
 	next, err := uplink.NewClient(config)
 	if err != nil {
 		return err
+	}
+	if len(configured) == 0 {
+		next.SetAddresses(c.book.all())
 	}
 	if old := c.current.Swap(next); old != nil {
 		old.Close()

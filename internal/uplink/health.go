@@ -19,7 +19,7 @@ const (
 
 	// HealthSize is the length of every Health that a unit sends, so that the length
 	// says nothing of what its radio has heard.
-	HealthSize = 1024
+	HealthSize = 768
 	// MaxHealth is the most that an authority takes, which leaves room for later units.
 	MaxHealth = 4096
 

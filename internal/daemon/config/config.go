@@ -121,6 +121,7 @@ var attributes = map[string]func(r *reader, e hcl.Expression) error{
 		return err
 	},
 	"auto_report": func(r *reader, e hcl.Expression) error { return decode(e, &r.AutoReport, "true or false") },
+	"tell_health": func(r *reader, e hcl.Expression) error { return decode(e, &r.TellHealth, "true or false") },
 	"bsm_ids": func(r *reader, e hcl.Expression) error {
 		ids, err := choice(e, "keep", "rotate")
 		r.RotateBSMIDs = ids == "rotate"

@@ -110,6 +110,7 @@ func (p *process) serve(ctx context.Context, socket net.Listener, reload <-chan 
 	defer func() { p.sources.stop() }() // a reload replaces it
 	systemd := findSystemd(p.log)
 	watcher := &supervisor{log: p.log, alive: p.alive, status: p.status, systemd: systemd}
+	p.daemon.TellFrom(watcher.current)
 	m := metrics.Monitor{Status: watcher.current, TurnedAway: func(why error) { p.refused.Store(&refusal{why, time.Now()}) }}
 
 	group.Go(func() error { return p.daemon.Run(ctx) })

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
@@ -18,7 +19,7 @@ func (e *exam) authority(ctx context.Context) {
 	}
 	addresses := e.cfg.Authority
 	if len(addresses) == 0 {
-		addresses = e.unit.Addresses
+		addresses = daemon.AuthorityAddresses(e.unit)
 	}
 	times, errs := make([]time.Time, len(addresses)), make([]error, len(addresses))
 	var asking sync.WaitGroup
