@@ -16,7 +16,7 @@ func TestReportTakesALineFromListen(t *testing.T) {
 	// No payload may choose the frame that is reported.
 	for _, payload := range []string{"ice", "", "\xff", " frame 0bad: x", "14:02:11.3 0000000000000000 psid 0x20 verified frame 0bad: x"} {
 		for _, frame := range [][]byte{nil, {0xAB, 0xCD}} {
-			line := describeMessage(client.Event{ID: id, PSID: 32, Verified: true, Contested: true, Cluster: "frame", Payload: []byte(payload), Frame: frame}, nil)
+			line := describeMessage(client.Event{Message: client.Message{ID: id, PSID: 32, Verified: true, Contested: true, Cluster: "frame", Payload: []byte(payload), Frame: frame}}, nil)
 			wantID := id
 			if frame != nil {
 				wantID = ""
@@ -33,7 +33,7 @@ func TestReportTakesALineFromListen(t *testing.T) {
 func FuzzListenLine(f *testing.F) {
 	f.Add([]byte(" frame 0bad: x"))
 	f.Fuzz(func(t *testing.T, payload []byte) {
-		line := describeMessage(client.Event{ID: "5f0c9a41d27be803", Verified: true, Payload: payload}, nil)
+		line := describeMessage(client.Event{Message: client.Message{ID: "5f0c9a41d27be803", Verified: true, Payload: payload}}, nil)
 		if id, frame, err := cutLine(line, ""); id != "5f0c9a41d27be803" || frame != "" || err != nil {
 			t.Fatalf("%q gives %q, %q, %v", line, id, frame, err)
 		}
