@@ -53,8 +53,9 @@ func TestWalkthrough(t *testing.T) {
 
 	out := p.Stdout()
 	for _, want := range []string{
-		`Enrolled as bravo`, `State +ready`, `State +ready`, `(.*psid 0x20 verified: ice on the bridge\n){3}`, `"frame_bytes":354`,
-		`alpha +1 `, `Dropped .*idnt`, `State +revoked`, `Enrolled as alpha`, `verified: ice on the bridge`, `rejoin`, `0x20 +361 +unsecured`,
+		`Enrolled as bravo`, `State +ready`, `State +ready`, `alpha +enrolled`, `(.*psid 0x20 verified: ice on the bridge\n){3}`, `"frame_bytes":354`,
+		`alpha +1 `, `proven .*the road is dry .*"ice on the bridge"`, `Revoked alpha`, `marked as handled: 1`,
+		`Dropped .*idnt`, `State +revoked`, `Enrolled as alpha`, `verified: ice on the bridge`, `rejoin`, `0x20 +361 +unsecured +sealed: guarded, protocol 2`,
 	} {
 		at := regexp.MustCompile(want).FindStringIndex(out)
 		if at == nil {
