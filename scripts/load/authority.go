@@ -106,7 +106,7 @@ func (c *caller) fetch(ctx context.Context, count int) (full bool, _ error) {
 }
 
 func authorityCosts(ctx context.Context, l *lab) error {
-	const vehicles, windows = 2000, 10
+	vehicles, windows := l.size.vehicles, l.size.windows
 	f, err := l.newFleet(ctx)
 	defer f.close()
 	if err != nil {

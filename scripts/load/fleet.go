@@ -20,19 +20,22 @@ import (
 	"github.com/v2vauth/obud/pseudonym"
 )
 
+var loopback = &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}
+
 // A fleet is a running authority and its daemons.
 type fleet struct {
-	dir, aad, obud string
-	authority      *process
-	issuer         *pseudonym.Issuer // the authority's, to stand in for many vehicles
-	vehicles       int
-	running        []*process
+	dir              string
+	aad, obud, relay string // the programs
+	authority        *process
+	issuer           *pseudonym.Issuer // the authority's, to stand in for many vehicles
+	vehicles         int
+	running          []*process
 }
 
 // newFleet starts an authority, passing flags to aad init. Close the fleet even
 // after an error.
 func (l *lab) newFleet(ctx context.Context, flags ...string) (f *fleet, err error) {
-	f = &fleet{aad: filepath.Join(l.dir, "aad"), obud: filepath.Join(l.dir, "obud")}
+	f = &fleet{aad: filepath.Join(l.dir, "aad"), obud: filepath.Join(l.dir, "obud"), relay: filepath.Join(l.dir, "relay")}
 	if f.dir, err = os.MkdirTemp(l.dir, ""); err != nil {
 		return f, err
 	}
@@ -52,6 +55,7 @@ func (l *lab) newFleet(ctx context.Context, flags ...string) (f *fleet, err erro
 	if f.issuer, err = pseudonym.ParseIssuer(key); err != nil {
 		return f, err
 	}
+	l.params = f.issuer.Params()
 
 	// Here every vehicle comes from one address.
 	config, err := os.ReadFile(filepath.Join(dir, "aad.hcl"))
@@ -114,12 +118,12 @@ type unit struct {
 
 // newUnit enrols and starts a daemon that sends to peer, if that is not nil, and
 // has a blacklist of so many entries.
-func (f *fleet) newUnit(ctx context.Context, peer *unit, entries int) (*unit, error) {
+func (f *fleet) newUnit(ctx context.Context, peer *net.UDPAddr, entries int) (*unit, error) {
 	tokens, err := f.add(ctx, 1)
 	if err != nil {
 		return nil, err
 	}
-	spare, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	spare, err := net.ListenUDP("udp4", loopback)
 	if err != nil {
 		return nil, err
 	}
@@ -128,9 +132,9 @@ func (f *fleet) newUnit(ctx context.Context, peer *unit, entries int) (*unit, er
 	base := filepath.Join(f.dir, name)
 	u := &unit{Client: client.New(base + ".sock"), socket: base + ".sock", keystore: base, radio: spare.LocalAddr().(*net.UDPAddr)}
 	if peer == nil {
-		peer = u // a radio leaves itself out
+		peer = u.radio // a radio leaves itself out
 	}
-	config := fmt.Sprintf("keystore = %q\nsocket = %q\nradio \"udp\" {\n  listen = %q\n  peers = [%q]\n}\n", u.keystore, u.socket, u.radio, peer.radio)
+	config := fmt.Sprintf("keystore = %q\nsocket = %q\nradio \"udp\" {\n  listen = %q\n  peers = [%q]\n}\n", u.keystore, u.socket, u.radio, peer)
 	if err := os.WriteFile(base+".hcl", []byte(config), 0o600); err != nil {
 		return nil, err
 	}

@@ -17,17 +17,17 @@ import (
 )
 
 // latency times messages from one application's call of Send, through two
-// daemons, to the return of another's Next. Periods last 30 s, so as not to wait
+// daemons, to the return of another's Next. Periods are short, so as not to wait
 // five minutes for a change.
 func latency(ctx context.Context, l *lab) error {
 	const (
-		rate    = 2500
-		length  = 30 * time.Second
+		rate    = steadyRate
 		senders = 4
 		// A daemon indexes the blacklist five seconds before a period starts.
 		before, after = 6 * time.Second, time.Second
 	)
-	f, err := l.newFleet(ctx, "--period", "30s", "--window", "16h")
+	length := l.size.period
+	f, err := l.newFleet(ctx, "--period", length.String(), "--window", (1920 * length).String())
 	defer f.close()
 	if err != nil {
 		return err
@@ -36,7 +36,7 @@ func latency(ctx context.Context, l *lab) error {
 	if err != nil {
 		return err
 	}
-	from, err := f.newUnit(ctx, to, bench.BlacklistEntries)
+	from, err := f.newUnit(ctx, to.radio, bench.BlacklistEntries)
 	if err != nil {
 		return err
 	}
@@ -57,7 +57,7 @@ func latency(ctx context.Context, l *lab) error {
 	}
 
 	// The clock starts when a message is due, so time in this queue counts too.
-	count, start := rate*int(length.Seconds()), time.Now()
+	count, start := rate*int(length.Seconds()+1), time.Now()
 	queue := make(chan time.Duration, count)
 	group.Go(func() error {
 		defer close(queue)

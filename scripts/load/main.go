@@ -1,8 +1,9 @@
 // Command load measures the whole daemon and its authority as real processes,
 // over loopback sockets, and prints Markdown tables. It needs Linux and no
-// privilege, takes about five minutes, and fails if a target is missed.
+// privilege, takes under four minutes, and fails if a target is missed. With -short
+// it runs every test briefly, for rough figures.
 //
-//	go run ./scripts/load [-only steady,fast,limit,flood,latency,authority] [-hold 60s]
+//	go run ./scripts/load [-short] [-only steady,receive,send,...] [-hold 20s]
 package main
 
 import (
@@ -21,20 +22,38 @@ import (
 
 	"golang.org/x/text/language"
 	"golang.org/x/text/message"
+
+	"github.com/v2vauth/obud/pseudonym"
 )
 
-const allTests = "steady,fast,limit,flood,latency,authority"
+const allTests = "steady,receive,send,stalled,fast,limit,flood,latency,authority"
 
 var tests = map[string]func(context.Context, *lab) error{
-	"steady": steady, "fast": fast, "limit": limit, "flood": flood, "latency": latency, "authority": authorityCosts,
+	"steady": steady, "receive": receiving, "send": sending, "stalled": stalled,
+	"fast": fast, "limit": limit, "flood": flood, "latency": latency, "authority": authorityCosts,
 }
+
+// A size says how long the tests last.
+type size struct {
+	hold              time.Duration // the steady and fast tests
+	search, flood     time.Duration
+	period            time.Duration // of the latency test, which spans one
+	turns             int           // each for the daemon and the bare relay
+	vehicles, windows int           // that the authority enrols, and provisions in full
+}
+
+var (
+	fullSize  = size{hold: 20 * time.Second, search: 15 * time.Second, flood: 12 * time.Second, period: 30 * time.Second, turns: 25, vehicles: 2000, windows: 10}
+	shortSize = size{hold: 2 * time.Second, search: time.Second, flood: 4 * time.Second, period: 10 * time.Second, turns: 9, vehicles: 100, windows: 2}
+)
 
 // A lab is what the tests share.
 type lab struct {
-	dir      string        // holds the binaries, and a directory for each fleet
-	hold     time.Duration // how long the steady tests last
-	measures []string      // rows of the table of the daemon
-	costs    []string      // rows of the table of the authority
+	dir      string // holds the binaries, and a directory for each fleet
+	size     size
+	params   pseudonym.Params // of the latest fleet
+	measures []string         // rows of the table of the daemon
+	costs    []string         // rows of the table of the authority
 	missed   int
 }
 
@@ -52,15 +71,21 @@ func (l *lab) check(what, result, target string, met bool) {
 func main() {
 	log.SetFlags(0)
 	only := flag.String("only", "", "run only these `tests`, separated by commas")
-	hold := flag.Duration("hold", time.Minute, "how long the steady and fast tests last, from 1s to 10m")
+	hold := flag.Duration("hold", 0, "how long the steady and fast tests last, from 1s to 10m (default 20s)")
+	short := flag.Bool("short", false, "run each test briefly")
 	flag.Parse()
-	if err := run(*only, *hold); err != nil {
+	s := fullSize
+	if *short {
+		s = shortSize
+	}
+	s.hold = cmp.Or(*hold, s.hold)
+	if err := run(*only, s); err != nil {
 		log.Fatal("load: ", err)
 	}
 }
 
-func run(only string, hold time.Duration) error {
-	if hold < time.Second || hold > 10*time.Minute || flag.NArg() > 0 {
+func run(only string, s size) error {
+	if s.hold < time.Second || s.hold > 10*time.Minute || flag.NArg() > 0 {
 		return errors.New("it takes no arguments, and -hold is from 1s to 10m; see -help")
 	}
 	chosen := strings.Split(cmp.Or(only, allTests), ",")
@@ -77,15 +102,16 @@ func run(only string, hold time.Duration) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	build := exec.CommandContext(ctx, "go", "build", "-o", dir, "github.com/v2vauth/obud/cmd/obud", "github.com/v2vauth/obud/cmd/aad")
+	build := exec.CommandContext(ctx, "go", "build", "-ldflags=-s -w", "-o", dir, "github.com/v2vauth/obud/cmd/obud", "github.com/v2vauth/obud/cmd/aad",
+		"github.com/v2vauth/obud/scripts/load/relay")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("build, which must run inside the repository: %w\n%s", err, out)
 	}
 
-	l := &lab{dir: dir, hold: hold}
+	l := &lab{dir: dir, size: s}
 	for _, name := range chosen {
-		bounded, cancel := context.WithTimeout(ctx, hold+3*time.Minute)
+		bounded, cancel := context.WithTimeout(ctx, s.hold+3*time.Minute)
 		err := tests[name](bounded, l)
 		cancel()
 		if ctx.Err() != nil {
@@ -94,6 +120,9 @@ func run(only string, hold time.Duration) error {
 			log.Printf("%s: %v", name, err)
 			l.check("The "+name+" test", "it failed to finish", "finishes", false)
 		}
+	}
+	if l.params.Period > 0 {
+		l.note("The fleet", fmt.Sprintf("protocol version %d, `%s`", l.params.Version(), l.params.Profile))
 	}
 	printTable("| Test | Result | Target |\n|---|---|---|", l.measures)
 	printTable("\n| The authority, for one vehicle | CPU | Bytes, both ways |\n|---|--:|--:|", l.costs)
@@ -117,3 +146,5 @@ func grouped[T int | int64 | uint64](n T) string {
 func megabytes(n int64) string { return fmt.Sprintf("%.1f MB", float64(n)/1e6) }
 
 func milliseconds(d time.Duration) string { return fmt.Sprintf("%.2f ms", d.Seconds()*1000) }
+
+func microseconds(d time.Duration) string { return fmt.Sprintf("%.1f µs", d.Seconds()*1e6) }

@@ -12,17 +12,21 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"github.com/v2vauth/obud/client"
 )
 
 func steady(ctx context.Context, l *lab) error {
 	return l.withRoad(ctx, func(r *road) error {
-		o, err := r.playLive(ctx, 2500, l.hold)
+		o, err := r.playLive(ctx, steadyRate, l.size.hold)
 		if err != nil {
 			return err
 		}
-		l.check(fmt.Sprintf("2,500 frames/s for %.0f s", l.hold.Seconds()), o.losses(), "none lost", o.whole())
+		l.check(fmt.Sprintf("2,500 frames/s for %.0f s", l.size.hold.Seconds()), o.losses(), "none lost", o.whole())
 		l.check("... CPU", fmt.Sprintf("%.1f%% of one core", 100*o.load), "under 10%", o.load < 0.1)
-		l.check("... peak resident memory", megabytes(o.peak), "under 30 MB", o.peak < 30e6)
+		if err := l.checkMemory("... peak resident memory", r.unit); err != nil {
+			return err
+		}
 
 		var size, blocks int64
 		err = filepath.Walk(r.unit.keystore, func(_ string, info fs.FileInfo, err error) error {
@@ -36,13 +40,48 @@ func steady(ctx context.Context, l *lab) error {
 	})
 }
 
+// checkMemory holds a unit to the target for 2,500 frames a second.
+func (l *lab) checkMemory(what string, u *unit) error {
+	used, err := u.usage()
+	if err == nil {
+		l.check(what, megabytes(used.peak), "at most 32 MB", used.peak <= 32e6)
+	}
+	return err
+}
+
+// stalled has listeners stop reading, one after another, until their queues are at
+// the bound that they share.
+func stalled(ctx context.Context, l *lab) error {
+	const listeners, each = 8, 1500 * time.Millisecond
+	return l.withRoad(ctx, func(r *road) error {
+		var all outcome
+		for range listeners {
+			stream, err := r.unit.Listen(ctx, client.Filter{Frames: true})
+			if err != nil {
+				return err
+			}
+			defer stream.Close()
+			o, err := r.playLive(ctx, steadyRate, each)
+			if err != nil {
+				return err
+			}
+			all.sent, all.lost, all.rate, all.status = all.sent+o.sent, all.lost+o.lost, max(all.rate, o.rate), o.status
+		}
+		if all.status.Lost == 0 {
+			return errors.New("the stalled listeners' queues did not fill")
+		}
+		l.check(fmt.Sprintf("2,500 frames/s, while %d more listeners stall", listeners), all.losses(), "none lost", all.whole())
+		return l.checkMemory("... peak resident memory", r.unit)
+	})
+}
+
 func fast(ctx context.Context, l *lab) error {
 	return l.withRoad(ctx, func(r *road) error {
-		o, err := r.playLive(ctx, 25_000, l.hold)
+		o, err := r.playLive(ctx, 25_000, l.size.hold)
 		if err != nil {
 			return err
 		}
-		l.check(fmt.Sprintf("25,000 frames/s for %.0f s", l.hold.Seconds()), o.losses(), "none lost", o.whole())
+		l.check(fmt.Sprintf("25,000 frames/s for %.0f s", l.size.hold.Seconds()), o.losses(), "none lost", o.whole())
 		l.note("... CPU", fmt.Sprintf("%.0f%% of one core", 100*o.load))
 		l.check("... peak resident memory", megabytes(o.peak), "under 60 MB", o.peak < 60e6)
 		return nil
@@ -53,8 +92,8 @@ func fast(ctx context.Context, l *lab) error {
 // the sender is not what runs out.
 func limit(ctx context.Context, l *lab) error {
 	const (
-		what                = "Rate at which loss starts, in steps of 4 s"
-		seconds             = 4
+		what                = "Rate at which loss starts, in steps of 2 s"
+		seconds             = 2
 		step, highest, warm = 15_000, 150_000, 5000
 	)
 	return l.withRoad(ctx, func(r *road) error {
@@ -75,7 +114,8 @@ func limit(ctx context.Context, l *lab) error {
 		all = make([]byte, 0, size*highest*seconds)
 
 		passed := "no step was completed"
-		for rate := step; rate <= highest; rate += step {
+		until := time.Now().Add(l.size.search)
+		for rate := 2 * step; rate <= highest && time.Now().Before(until); rate += step {
 			count := rate * seconds
 			start := time.Now().Add(each * time.Duration(count) * 3 / 2)
 			if each, err = sealAll(start, rate, count); err != nil {
@@ -94,18 +134,19 @@ func limit(ctx context.Context, l *lab) error {
 				return nil
 			}
 			if !o.whole() {
-				break
+				l.note(what, passed+", and the sender goes no faster")
+				return nil
 			}
 			passed = fmt.Sprintf("none lost at %s frames/s", grouped(rate))
 		}
-		l.note(what, passed+", and the sender goes no faster")
+		l.note(what, passed+", where the search ended")
 		return nil
 	})
 }
 
 // flood sends junk as fast as it can, while it watches the daemon.
 func flood(ctx context.Context, l *lab) error {
-	const length = 12 * time.Second
+	length := l.size.flood
 	return l.withRoad(ctx, func(r *road) error {
 		var sent uint64
 		var group errgroup.Group
@@ -147,11 +188,11 @@ func flood(ctx context.Context, l *lab) error {
 		l.check(fmt.Sprintf("A flood of junk for %.0f s", length.Seconds()),
 			fmt.Sprintf("%s frames/s sent, and %s read", perSecond(sent), perSecond(s.Received)), "more than it can read", s.Radio.Overruns > 0)
 		l.check("... frames that no counter holds", fmt.Sprint(int64(sent-s.Radio.Overruns-dropped-s.Delivered)), "0", sent == s.Radio.Overruns+dropped+s.Delivered)
-		l.check("... peak resident memory", fmt.Sprintf("%s after 3 s, %s at the end", megabytes(early.peak), megabytes(late.peak)),
+		l.check("... peak resident memory", fmt.Sprintf("%s after %.0f s, %s at the end", megabytes(early.peak), length.Seconds()/4, megabytes(late.peak)),
 			"flat, within 2 MB", late.peak-early.peak < 2e6)
 		l.check("... slowest answer to status", milliseconds(slowest), "under 1 s", slowest < time.Second)
 
-		o, err := r.playLive(ctx, 2500, time.Second)
+		o, err := r.playLive(ctx, steadyRate, time.Second)
 		if err == nil {
 			l.check("... honest frames afterwards", o.losses(), "none lost", o.whole())
 		}

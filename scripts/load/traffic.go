@@ -18,7 +18,11 @@ import (
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-const psid = 0x20
+const (
+	psid = 0x20
+	// steadyRate is the frames in a second from 250 vehicles.
+	steadyRate = 2500
+)
 
 // pace calls send count times, evenly from start. It sleeps in the kernel, because
 // Go's timers would bunch frames together, which spares the receiver work.
@@ -49,6 +53,7 @@ type road struct {
 	unit       *unit
 	air        *net.UDPConn
 	neighbours map[pseudonym.Period][]*pseudonym.Keys
+	skip       int           // bytes of headers that the unit leaves before a payload
 	sealed     uint64        // frames so far; each payload starts with its number
 	heard      atomic.Uint64 // by the application, in order and once each
 }
@@ -67,6 +72,11 @@ func (l *lab) withRoad(ctx context.Context, test func(*road) error) error {
 	if r.unit, err = f.newUnit(ctx, nil, 0); err != nil {
 		return err
 	}
+	return r.connect(ctx, test)
+}
+
+// connect runs a test while the unit has its neighbours and its listener.
+func (r *road) connect(ctx context.Context, test func(*road) error) (err error) {
 	if r.air, err = net.DialUDP("udp4", nil, r.unit.radio); err != nil {
 		return err
 	}
@@ -79,8 +89,8 @@ func (l *lab) withRoad(ctx context.Context, test func(*road) error) error {
 	go func() {
 		var last uint64
 		for e, err := stream.Next(); err == nil; e, err = stream.Next() {
-			if e.Verified && len(e.Payload) == bench.PayloadSize && binary.BigEndian.Uint64(e.Payload) > last {
-				last = binary.BigEndian.Uint64(e.Payload)
+			if e.Verified && len(e.Payload) == bench.PayloadSize && binary.BigEndian.Uint64(e.Payload[r.skip:]) > last {
+				last = binary.BigEndian.Uint64(e.Payload[r.skip:])
 				r.heard.Add(1)
 			}
 		}
@@ -130,9 +140,10 @@ func (r *road) seal(dst []byte, at time.Time) ([]byte, error) {
 // An outcome is what became of a run of traffic.
 type outcome struct {
 	sent, lost int
-	rate       int     // what the sender managed, if that was 5% short or more
-	load       float64 // the daemon's share of one core
-	peak       int64   // bytes resident
+	rate       int           // what the sender managed, if that was 5% short or more
+	cpu        time.Duration // the daemon's
+	load       float64       // its share of one core
+	peak       int64         // bytes resident
 	status     client.Status
 }
 
@@ -174,16 +185,19 @@ func (r *road) play(ctx context.Context, start time.Time, rate, count int, datag
 	if managed := int(float64(count) / elapsed.Seconds()); managed <= rate*95/100 {
 		o.rate = max(1, managed)
 	}
-	for waited := 0; waited < 20 && r.heard.Load()-heard < uint64(count); waited++ {
-		time.Sleep(50 * time.Millisecond)
+	for waited := 0; waited < 200 && r.heard.Load()-heard < uint64(count); waited++ {
+		time.Sleep(5 * time.Millisecond)
 	}
 	after, err := r.unit.usage()
 	if err != nil {
 		return o, err
 	}
 	o.sent, o.lost = count, count-int(r.heard.Load()-heard)
-	o.load, o.peak = float64(after.cpu-before.cpu)/float64(elapsed), after.peak
-	o.status, err = r.unit.Status(ctx)
+	o.cpu, o.peak = after.cpu-before.cpu, after.peak
+	o.load = float64(o.cpu) / float64(elapsed)
+	if r.unit.keystore != "" { // the bare relay has no status
+		o.status, err = r.unit.Status(ctx)
+	}
 	return o, err
 }
 
