@@ -46,7 +46,7 @@ type server struct {
 // Serve answers on l until ctx ends, and closes it. m gives the status, metrics and health.
 func Serve(ctx context.Context, l net.Listener, d *daemon.Daemon, m metrics.Monitor, log hclog.Logger) error {
 	s := &server{daemon: d, turnedAway: m.TurnedAway, mux: http.NewServeMux()}
-	s.route(http.MethodPost, "/v1/send", call(s.send))
+	s.route(http.MethodPost, "/v1/send", s.send)
 	s.route(http.MethodGet, "/v1/listen", s.listen)
 	s.route(http.MethodGet, "/v1/status", func(w http.ResponseWriter, _ *http.Request) error { return answer(w, http.StatusOK, m.Status()) })
 	s.route(http.MethodPost, "/v1/report", call(s.report))
@@ -58,7 +58,7 @@ func Serve(ctx context.Context, l net.Listener, d *daemon.Daemon, m metrics.Moni
 	})
 
 	web := &http.Server{
-		Handler: s.mux, ReadHeaderTimeout: requestTimeout, MaxHeaderBytes: 16 << 10,
+		Handler: s.mux, ReadTimeout: requestTimeout, IdleTimeout: -1, MaxHeaderBytes: 16 << 10,
 		BaseContext: func(net.Listener) context.Context { return ctx },
 		ConnContext: withPeer, ConnState: s.track,
 		ErrorLog: log.StandardLogger(&hclog.StandardLoggerOptions{ForceLevel: hclog.Warn}),
@@ -118,15 +118,10 @@ func (s *server) route(method, path string, h handler) {
 // call makes a handler of a function from JSON to JSON.
 func call[Request, Answer any](f func(context.Context, Request) (Answer, error)) handler {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		control := http.NewResponseController(w)
-		_ = control.SetReadDeadline(time.Now().Add(requestTimeout))
-		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
-		if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-			return refuse(client.TooLarge, "the request is over the limit of %d bytes; `obud status` gives the limit of a payload", maxBody)
-		} else if err != nil {
-			return refuse(client.BadRequest, "cannot read the request: %v", err)
+		body, err := readBody(w, r)
+		if err != nil {
+			return err
 		}
-		_ = control.SetReadDeadline(time.Time{})
 		request, err := parseJSON[Request](body)
 		if err != nil {
 			return err
@@ -137,6 +132,16 @@ func call[Request, Answer any](f func(context.Context, Request) (Answer, error))
 		}
 		return answer(w, http.StatusOK, result)
 	}
+}
+
+func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, refuse(client.TooLarge, "the request is over the limit of %d bytes; `obud status` gives the limit of a payload", maxBody)
+	} else if err != nil {
+		return nil, refuse(client.BadRequest, "cannot read the request: %v", err)
+	}
+	return body, nil
 }
 
 // parseJSON refuses unknown fields: a misspelt "cluster" must not make a private
@@ -151,8 +156,7 @@ func parseJSON[Request any](body []byte) (request Request, _ error) {
 		}
 	}
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && wrong.Field != "" {
-		name := wrong.Field[strings.LastIndex(wrong.Field, ".")+1:] // less the name of an embedded type
-		return request, refuse(client.BadRequest, "the field %q cannot be the %s given", name, wrong.Value)
+		return request, refuse(client.BadRequest, "%s", text.WrongType(wrong))
 	}
 	if err != nil {
 		return request, refuse(client.BadRequest, "the body must be one JSON object, with bytes in base64: %s", text.Safe(strings.TrimPrefix(err.Error(), "json: ")))

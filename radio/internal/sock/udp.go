@@ -154,8 +154,8 @@ func (u *UDP) Write(datagram, oob []byte, to netip.AddrPort) error {
 	if err := u.Down(); err != nil {
 		return err
 	}
+	err := u.writeNow(datagram, oob, to)
 	// Try twice: the first deadline may pass only because this process was not scheduled.
-	err := os.ErrDeadlineExceeded
 	for try := 0; try < 2 && errors.Is(err, os.ErrDeadlineExceeded); try++ {
 		if err = u.conn.SetWriteDeadline(time.Now().Add(sendPatience)); err == nil {
 			_, _, err = u.conn.WriteMsgUDPAddrPort(datagram, oob, to)
@@ -171,6 +171,25 @@ func (u *UDP) Write(datagram, oob []byte, to netip.AddrPort) error {
 		err = errno // without the addresses, which sendError adds
 	}
 	return sendError(err, to.String())
+}
+
+// writeNow writes with no deadline, since setting one wakes the thread in Go's
+// poller. It returns os.ErrDeadlineExceeded for a write that package net must make.
+func (u *UDP) writeNow(datagram, oob []byte, to netip.AddrPort) error {
+	var name unix.Sockaddr
+	switch ip, port := to.Addr().Unmap(), int(to.Port()); {
+	case ip.Is4():
+		name = &unix.SockaddrInet4{Addr: ip.As4(), Port: port}
+	case ip.Zone() == "":
+		name = &unix.SockaddrInet6{Addr: ip.As16(), Port: port}
+	default:
+		return os.ErrDeadlineExceeded
+	}
+	err := u.Control(func(fd int) error { return unix.Sendmsg(fd, datagram, oob, name, 0) })
+	if errors.Is(err, unix.EAGAIN) {
+		return os.ErrDeadlineExceeded
+	}
+	return err
 }
 
 // Status fills in Up, Problem, Warnings and Overruns.
