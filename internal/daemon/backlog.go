@@ -10,8 +10,9 @@ import (
 const (
 	// maxBacklog is three seconds of a full channel's events.
 	maxBacklog = 8192
-	// maxQueued bounds the bytes in all listeners' backlogs together.
-	maxQueued = 8 << 20
+	// maxQueued bounds the bytes in all listeners' backlogs together. It has room for
+	// maxBacklog messages of 200 bytes.
+	maxQueued = 4_000_000
 	// slotSize is what a place in a backlog costs: a pointer, in a slice with room to grow.
 	slotSize = 16
 )

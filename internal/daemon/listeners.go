@@ -20,10 +20,11 @@ const (
 	maxBatch = 48 << 10
 
 	// A shortcut saves waking a goroutine, but costs the receive path a write for
-	// each event. With many listeners, or frames back to back, queues do better,
-	// because their readers write in batches.
-	maxShortcuts = 4 // for one event
-	shortcutGap  = 50 * time.Microsecond
+	// each event. With many listeners, or a long run of frames back to back, queues
+	// do better, because their readers write in batches.
+	maxShortcuts    = 4                    // for one event
+	shortcutRun     = 32                   // events
+	shortcutRunTime = 3 * time.Millisecond // the least that a run may take
 
 	stalledAfter = 5 * time.Second  // with events waiting, and none taken
 	lossShownFor = 15 * time.Second // after a listener's last lost event
@@ -141,8 +142,9 @@ type hub struct {
 	queued    int // bytes in all their backlogs
 	closed    bool
 
-	lent         client.Event // what a shortcut is shown, so that it costs no allocation
-	lastShortcut time.Time
+	lent     client.Event // what a shortcut is shown, so that it costs no allocation
+	left     int          // events that may yet take a shortcut in this run
+	runStart time.Time
 }
 
 // publish hands an event to the listeners that want it. It does not keep the
@@ -155,7 +157,7 @@ func (h *hub) publish(event *client.Event) {
 	for _, l := range h.listeners {
 		switch {
 		case event.Type == client.MessageEvent && !l.wants(&event.Message):
-		case l.take != nil && shortcuts < maxShortcuts && (shortcuts > 0 || time.Since(h.lastShortcut) >= shortcutGap):
+		case l.take != nil && shortcuts < maxShortcuts && (shortcuts > 0 || h.admitShortcut()):
 			shortcuts++
 			h.lend(l, event)
 		case !l.hasRoomFor(event.Type):
@@ -174,6 +176,18 @@ func (h *hub) publish(event *client.Event) {
 	}
 }
 
+// admitShortcut counts an event's use of shortcuts, and refuses it if they come too fast.
+func (h *hub) admitShortcut() bool {
+	if h.left == 0 {
+		if time.Since(h.runStart) < shortcutRunTime {
+			return false
+		}
+		h.left, h.runStart = shortcutRun, time.Now()
+	}
+	h.left--
+	return true
+}
+
 func (h *hub) lend(l *Listener, event *client.Event) {
 	h.lent = *event
 	if !l.filter.Frames {
@@ -182,7 +196,6 @@ func (h *hub) lend(l *Listener, event *client.Event) {
 	if !l.take(&h.lent) {
 		l.wake()
 	}
-	h.lastShortcut = time.Now()
 }
 
 // queue adds shared, or if that is nil a copy of event with frame, and returns what it added.

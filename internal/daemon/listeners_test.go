@@ -33,13 +33,14 @@ func TestShortcutsEndBeforeAnyEventIsQueued(t *testing.T) {
 		d := new(Daemon)
 		l := testutil.Must(d.Listen("test", client.Filter{}))
 		defer l.Close()
+		const last = shortcutRun + 3
 		var taken, queued []byte
 		take := func(e *client.Event) bool {
 			if e.Frame != nil {
 				t.Error("a listener got a frame that it did not ask for")
 			}
 			taken = append(taken, e.Payload[0])
-			return e.Payload[0] != 4
+			return e.Payload[0] != last
 		}
 		next := func() {
 			batch, _ := l.Next(t.Context(), nil, take)
@@ -56,15 +57,19 @@ func TestShortcutsEndBeforeAnyEventIsQueued(t *testing.T) {
 		}
 
 		go next()
-		publish(shortcutGap) // 1 is taken
-		publish(0)           // 2 comes too soon
-		publish(shortcutGap) // 3 must follow it
+		var run []byte
+		for range shortcutRun {
+			publish(0)
+			run = append(run, buf[0])
+		}
+		publish(0)               // this comes too soon
+		publish(shortcutRunTime) // and this must follow it
 		next()
 		go next()
-		publish(shortcutGap) // 4 is taken, and the last
-		publish(shortcutGap)
+		publish(0) // this is taken, and the last
+		publish(0)
 		next()
-		if !slices.Equal(taken, []byte{1, 4}) || !slices.Equal(queued, []byte{2, 3, 5}) {
+		if !slices.Equal(taken, append(run, last)) || !slices.Equal(queued, []byte{last - 2, last - 1, last + 1}) {
 			t.Errorf("%v were taken and %v queued", taken, queued)
 		}
 	})
@@ -99,18 +104,18 @@ func liveHeap() int {
 
 // Listeners that stall at different times hold different events, so nothing is shared.
 func TestStalledListenersShareOneBoundAndCostAKeenOneNothing(t *testing.T) {
-	const each = 1000
+	const each, burst = 1000, 50
 	d, payload := new(Daemon), make([]byte, 2000)
 	keen := testutil.Must(d.Listen("keen", client.Filter{Frames: true}))
 	var stalled []*Listener
 	before := liveHeap()
 	for range 12 {
 		stalled = append(stalled, testutil.Must(d.Listen("stalled", client.Filter{Frames: true})))
-		for range each / 100 {
-			for range 100 {
+		for range each / burst {
+			for range burst {
 				d.listeners.publish(messageEvent(payload))
 			}
-			if got := drain(keen); got[client.MessageEvent] != 100 || got[client.LostEvent] != 0 {
+			if got := drain(keen); got[client.MessageEvent] != burst || got[client.LostEvent] != 0 {
 				t.Fatalf("beside %d stalled listeners, the keen one got %v", len(stalled), got)
 			}
 		}
@@ -154,4 +159,15 @@ func TestAStalledListenerIsNamedUntilItReads(t *testing.T) {
 		time.Sleep(lossShownFor)
 		testutil.OK(t, d.SlowListeners())
 	})
+}
+
+func TestAFullBacklogOfUsualMessagesFitsTheBound(t *testing.T) {
+	d := new(Daemon)
+	l, e := testutil.Must(d.Listen("test", client.Filter{})), messageEvent(make([]byte, 200))
+	e.ID = messageID{}.String()
+	for l.hasRoomFor(e.Type) {
+		if d.listeners.publish(e); l.lost > 0 {
+			t.Fatalf("there was room for only %d messages", len(l.events))
+		}
+	}
 }

@@ -23,7 +23,7 @@ const (
 	recentHeaderSize = len(messageID{}) + 4 + 2
 
 	// Frames are forgotten a buffer at a time, so all but one must hold recentSize.
-	recentBuffers    = 8
+	recentBuffers    = 32
 	recentBufferSize = recentSize/(recentBuffers-1) + recentHeaderSize + pseudonym.MaxSealed
 )
 

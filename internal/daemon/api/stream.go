@@ -1,10 +1,12 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
-	"sync"
+	"os"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -19,11 +21,12 @@ import (
 // while the application keeps up, the receive path writes each event itself,
 // without blocking. net/http has no such write, so a stream takes the socket over
 // and frames its own chunks. It also keeps the socket out of Go's poller, which
-// would wake the daemon whenever the application read, and waits in poll(2) on a
-// thread of its own. Together these halve the daemon's CPU time for a message;
+// would wake the daemon whenever the application read, and waits through watches
+// instead. Together these halve the daemon's CPU time for a message;
 // docs/performance.md has the figures.
 type stream struct {
-	fd int
+	fd           int
+	hangUp, room *os.File // watches
 
 	// These belong to take while serve waits for events, and otherwise to serve.
 	chunk  []byte
@@ -39,38 +42,68 @@ func newStream(conn *net.UnixConn) (*stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := new(stream)
-	var dupErr error
-	err = raw.Control(func(fd uintptr) { s.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	return s, errors.Join(err, dupErr)
+	s := &stream{fd: -1}
+	var errs [4]error
+	errs[0] = raw.Control(func(fd uintptr) { s.fd, errs[1] = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	s.hangUp, errs[2] = newWatch()
+	s.room, errs[3] = newWatch()
+	if err := errors.Join(errs[:]...); err != nil {
+		s.close()
+		return nil, err
+	}
+	return s, nil
 }
 
-func (s *stream) close() { unix.Close(s.fd) }
-
-// await blocks until the socket has the events, and is false if the stream ends first.
-func (s *stream) await(events int16) bool {
-	for {
-		socket := []unix.PollFd{{Fd: int32(s.fd), Events: events | unix.POLLRDHUP}}
-		if _, err := unix.Poll(socket, -1); !errors.Is(err, unix.EINTR) {
-			return err == nil && socket[0].Revents == events
-		}
+// newWatch returns an empty epoll set. Go's poller waits on that, and so wakes only
+// for the events that await puts in it.
+func newWatch() (*os.File, error) {
+	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, err
 	}
+	_ = unix.SetNonblock(fd, true) // if it fails, so does the deadline
+	watch := os.NewFile(uintptr(fd), "epoll")
+	return watch, watch.SetReadDeadline(time.Time{})
+}
+
+func (s *stream) close() {
+	s.hangUp.Close()
+	s.room.Close()
+	unix.Close(s.fd)
+}
+
+// await blocks until the socket has the events, and is false if the application
+// goes or the watch is closed first.
+func (s *stream) await(watch *os.File, events uint32) bool {
+	raw, err := watch.SyscallConn()
+	if err != nil {
+		return false
+	}
+	var got [1]unix.EpollEvent
+	var added bool
+	var failure error
+	err = raw.Read(func(set uintptr) (done bool) {
+		if !added {
+			added, failure = true, unix.EpollCtl(int(set), unix.EPOLL_CTL_ADD, s.fd, &unix.EpollEvent{Events: events | unix.EPOLLRDHUP})
+		}
+		if n, _ := unix.EpollWait(int(set), got[:], 0); n < 1 && failure == nil {
+			return false
+		}
+		failure = cmp.Or(failure, unix.EpollCtl(int(set), unix.EPOLL_CTL_DEL, s.fd, nil))
+		return true
+	})
+	return err == nil && failure == nil && got[0].Events == events
 }
 
 // serve returns when ctx ends, the listener is closed or the application goes.
 func (s *stream) serve(ctx context.Context, l *daemon.Listener) {
-	var watchers sync.WaitGroup
-	defer watchers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	watchers.Go(func() {
-		s.await(0)
+	context.AfterFunc(ctx, func() { s.room.Close() })
+	go func() { // until close
+		s.await(s.hangUp, 0)
 		cancel()
-	})
-	watchers.Go(func() {
-		<-ctx.Done()
-		_ = unix.Shutdown(s.fd, unix.SHUT_RD) // ends every await, and still allows the last chunk
-	})
+	}()
 
 	var batch []*client.Event
 	for open, take := true, s.take; open; {
@@ -120,7 +153,7 @@ func (s *stream) write() error {
 // flush waits until all is sent, and is false if the stream ends first.
 func (s *stream) flush() bool {
 	err := s.write()
-	for errors.Is(err, unix.EAGAIN) && s.await(unix.POLLOUT) {
+	for errors.Is(err, unix.EAGAIN) && s.await(s.room, unix.EPOLLOUT) {
 		err = s.write()
 	}
 	return err == nil

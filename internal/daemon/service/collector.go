@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 	"time"
@@ -9,9 +10,10 @@ import (
 
 const (
 	quietPercent = 50
-	// maxSlack is the most garbage that may build up, unless quietPercent allows more.
-	maxSlack = 16 << 20
-	// smallHeap is what Go takes the percentage of, when less than that is live.
+	leastPercent = 12
+	// heapBudget is what live data and garbage may come to, unless leastPercent allows more.
+	heapBudget = 9 << 20
+	// smallHeap is the least heap that Go collects, at 100 percent.
 	smallHeap = 4 << 20
 )
 
@@ -20,9 +22,11 @@ const (
 // A collection takes a few milliseconds of a small board's cores, and delays the
 // messages that pass meanwhile. At rest the daemon makes little garbage, so a tight
 // heap costs nothing. While an application keeps it busy, the heap may grow until
-// collections are seconds apart.
+// collections are seconds apart, within its budget. As listeners' queues fill that
+// budget, the room for garbage shrinks.
 func PaceCollector(ctx context.Context) {
 	samples := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}, {Name: "/gc/heap/live:bytes"}}
+	runtime.MemProfileRate = 0 // nothing reads the profile, and its table takes memory
 	var p pacer
 	percent := quietPercent
 	debug.SetGCPercent(percent)
@@ -51,9 +55,15 @@ type pacer struct {
 func (p *pacer) second(total, live uint64) (percent int) {
 	p.recent, p.total = [3]uint64{p.recent[1], p.recent[2], total - p.total}, total
 	wanted := 2 * min(p.recent[0], p.recent[1], p.recent[2])
+	goal := func(percent int) uint64 { // the size at which Go collects
+		return max(live*uint64(100+percent), smallHeap*uint64(percent)) / 100
+	}
 	percent = quietPercent
-	for slack := max(live, smallHeap) * quietPercent / 100; slack < wanted && 2*slack <= maxSlack; slack *= 2 {
+	for goal(percent) < live+wanted && goal(2*percent) <= heapBudget {
 		percent *= 2
+	}
+	for percent > leastPercent && goal(percent) > heapBudget {
+		percent /= 2
 	}
 	return percent
 }
