@@ -60,17 +60,18 @@ type diagnosis struct {
 	params   pseudonym.Params
 	clock    fleetClock
 	warnings *warnings
-	totals   func(into tally)
-	advise   func(pseudonym.Reason) string // the radio's likely setting, if any
+	counts   *counters
+	air      *transmitter
 	// sealedAt gives a frame's true tick, if its vno holds. It may read the disk.
 	sealedAt func(psid uint32, data []byte) (_ pseudonym.Tick, ok bool)
-	crowding func() string // the warning of a crowded channel, if any
 	holds    func(pseudonym.Period) bool
 	stale    chan staleFrame
 
 	// Only run uses these.
 	history []tally // oldest first, one for each review
 	offsets []offsetSample
+	frames  uint64 // heard and sent, at the last review
+	silent  int    // reviews since that changed
 }
 
 type staleFrame struct {
@@ -106,7 +107,37 @@ func (g *diagnosis) run(ctx context.Context) {
 	}
 }
 
+// totals gives what has become of every frame so far.
+func (g *diagnosis) totals(into tally) {
+	for reason, n := range g.counts.dropped {
+		into[reason] = n.Load()
+	}
+	into[pseudonym.Accepted] = g.counts.delivered.Load() + g.counts.control.Load()
+	link := g.air.radio.Status()
+	into[sendWorked], into[sendFailed] = g.air.sent.Load()+g.air.controlSent.Load(), g.air.failed.Load()+link.Failed
+	if link.Confirms {
+		into[sendWorked] = link.Confirmed
+	}
+}
+
+// advise returns the radio's setting that is most likely to cause drops for a reason.
+func (g *diagnosis) advise(reason pseudonym.Reason) string {
+	if r, ok := g.air.radio.(interface{ Advise(reason string) string }); ok {
+		return r.Advise(string(reason))
+	}
+	return ""
+}
+
 func (g *diagnosis) review() {
+	g.warnings.show("channel_crowded", g.air.channel.crowding())
+	frames := g.counts.received.Load() + g.air.sent.Load() + g.air.controlSent.Load() + g.air.failed.Load()
+	g.silent++
+	if frames != g.frames {
+		g.frames, g.silent = frames, 0
+	}
+	if g.silent > int(maxRecent/reviewInterval) {
+		return // the whole history is the same
+	}
 	now := tally{}
 	if len(g.history) > int(maxRecent/reviewInterval) {
 		now, g.history = g.history[0], g.history[1:]
@@ -119,7 +150,6 @@ func (g *diagnosis) review() {
 
 	sealed := g.failing(sealedFailures, pseudonym.Accepted)
 	foreign := g.failing(foreignFailures, append([]pseudonym.Reason{pseudonym.Accepted}, sealedFailures...)...)
-	g.warnings.show("channel_crowded", g.crowding())
 	g.warnings.show("frames_failing", sealed)
 	g.warnings.show("foreign_frames", foreign)
 	g.warnings.show("sends_failing", g.failing([]pseudonym.Reason{sendFailed}, sendWorked))

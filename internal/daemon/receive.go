@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"time"
+
 	"github.com/v2vauth/obud/client"
 	"github.com/v2vauth/obud/internal/frame"
 	"github.com/v2vauth/obud/pseudonym"
@@ -75,7 +77,7 @@ func (d *Daemon) dropped(s *session, f *frame.Frame, reason pseudonym.Reason, ws
 	case pseudonym.Replay:
 		s.reports.automatically(f, reason)
 	case pseudonym.Unsealed, frame.Signed:
-		if (f.Data != nil || reason == pseudonym.Unsealed) && !d.disguised(s, f.Data) {
+		if (f.Data != nil || reason == pseudonym.Unsealed) && !disguised(s, f.Data, d.clock.Now().Time) {
 			d.offer(client.Event{Message: client.Message{PSID: uint32(f.PSID), Payload: f.Data, Envelope: f.Envelope.String()}}, wsm, r)
 		}
 	}
@@ -83,12 +85,12 @@ func (d *Daemon) dropped(s *session, f *frame.Frame, reason pseudonym.Reason, ws
 
 // disguised reports whether data that seems to be another system's is what is left of a
 // sealed frame. In version 2 a frame's tick field may be anywhere in its period.
-func (d *Daemon) disguised(s *session, data []byte) bool {
+func disguised(s *session, data []byte, now time.Time) bool {
 	p := pseudonym.DefaultParams()
 	if s != nil {
 		p = s.params
 	}
-	return frame.Disguised(data, d.clock.Now().Time, p.Period+p.Freshness)
+	return frame.Disguised(data, now, p.Period+p.Freshness)
 }
 
 // deliver hands applications the message m that a verified frame carried.

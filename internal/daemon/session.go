@@ -87,7 +87,7 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 	s.teller = &teller{status: d.toldStatus, settings: d.settings.Load,
 		uplink: authority, runMark: s.checkIn.claim.Run, log: d.log}
 	s.forgeries = &forgeryWatch{boot: d.clock.Boot, warnings: warn, wake: newBell()}
-	s.diagnosis = &diagnosis{params: params, clock: now, warnings: warn, totals: d.totals, advise: d.advise, crowding: d.air.channel.crowding,
+	s.diagnosis = &diagnosis{params: params, clock: now, warnings: warn, counts: d.counts, air: &d.air,
 		sealedAt: keys.sealedAt, holds: keys.holds, stale: make(chan staleFrame, staleSamples)}
 
 	keys.setClockFloor(d.clock)

@@ -26,27 +26,6 @@ func newCounters() *counters {
 	return c
 }
 
-// totals gives the diagnosis what has become of every frame so far.
-func (d *Daemon) totals(into tally) {
-	for reason, n := range d.counts.dropped {
-		into[reason] = n.Load()
-	}
-	into[pseudonym.Accepted] = d.counts.delivered.Load() + d.counts.control.Load()
-	link := d.radio.Status()
-	into[sendWorked], into[sendFailed] = d.air.sent.Load()+d.air.controlSent.Load(), d.air.failed.Load()+link.Failed
-	if link.Confirms {
-		into[sendWorked] = link.Confirmed
-	}
-}
-
-// advise returns the radio's setting that is most likely to cause drops for a reason.
-func (d *Daemon) advise(reason pseudonym.Reason) string {
-	if r, ok := d.radio.(interface{ Advise(reason string) string }); ok {
-		return r.Advise(string(reason))
-	}
-	return ""
-}
-
 // Status describes the daemon. It does not wait for the authority or the radio.
 func (d *Daemon) Status() (status client.Status) {
 	defer d.storage.describe(&status)
