@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -189,9 +190,15 @@ func BenchmarkFleet(b *testing.B) {
 			f := s.Fleet()
 			run := func(name string, query func() error) {
 				b.Run(name, func(b *testing.B) {
+					quickest := time.Hour // which a busy machine disturbs least
+					cpu := cpuTime()
 					for b.Loop() {
+						began := time.Now()
 						testutil.OK(b, query())
+						quickest = min(quickest, time.Since(began))
 					}
+					b.ReportMetric(quickest.Seconds()*1000, "best-ms")
+					b.ReportMetric((cpuTime()-cpu).Seconds()*1000/float64(b.N), "cpu-ms/op")
 				})
 			}
 			run("summary", func() error { return testutil.Err(f.Summary(s.ctx)) })
@@ -215,6 +222,13 @@ func BenchmarkFleet(b *testing.B) {
 			}
 		})
 	}
+}
+
+// cpuTime is this process's, which includes SQLite's and not PostgreSQL's.
+func cpuTime() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // fails only for a bad argument
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
 func (s *site) fill(size int) {

@@ -29,6 +29,9 @@ const (
 	unheardGap = time.Hour
 )
 
+// untold are the warnings that say what is near the vehicle, and nothing about the unit.
+var untold = []string{"channel_crowded", "foreign_frames"}
+
 // A teller tells the authority the unit's health. Anyone with a radio can change the
 // warnings and the counts, so those never decide when it tells, and every telling has
 // one length. Otherwise a replayed frame would show which network address is this
@@ -55,8 +58,8 @@ func (d *Daemon) TellFrom(status func() client.Status) { d.fullStatus = status }
 
 func (d *Daemon) toldStatus() client.Status { return d.fullStatus() }
 
-// health returns codes and counts only. The texts of problems and warnings may name
-// a neighbour's clock or a file, and the channel's load says how many are near.
+// health returns codes and counts only. The texts of problems and warnings may say
+// how many neighbours there are, or how their clocks stand.
 func (t *teller) health() uplink.Health {
 	settings := t.settings()
 	if !settings.TellHealth {
@@ -66,7 +69,7 @@ func (t *teller) health() uplink.Health {
 	h := uplink.Health{
 		Run: t.runMark, Version: s.Version, State: string(s.State), Radio: s.Radio.Kind, Clock: string(s.Clock.State),
 		CredentialsUntil: s.Credentials.Until, Drops: map[string]uint64{}, Addresses: cmp.Or(uplink.TagOf(settings.Authority), t.uplink.book.tag()),
-		Warnings: slices.DeleteFunc(s.WarningKinds, func(kind string) bool { return kind == "channel_crowded" }),
+		Warnings: slices.DeleteFunc(slices.Clone(s.WarningKinds), func(kind string) bool { return slices.Contains(untold, kind) }),
 	}
 	if len(s.Radio.Warnings) > 0 {
 		h.Warnings = append(h.Warnings, "radio")

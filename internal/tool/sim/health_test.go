@@ -116,9 +116,9 @@ func TestTheOperatorSeesAUnitComeFailAndGo(t *testing.T) {
 		for range 7 {
 			r.inject([]byte{0xff})
 		}
-		r.shows(4*time.Second, v, "online=true ready []") // a warning waits for the next telling
+		r.within(4*time.Second, v, "a warning", func(s client.Status) bool { return slices.Contains(s.WarningKinds, "foreign_frames") })
 		radioDown.Store(true)
-		r.shows(4*time.Second, v, "online=true radio_down [not_ready warnings]")
+		r.shows(4*time.Second, v, "online=true radio_down [not_ready]") // with no word of what is near
 		radioDown.Store(false)
 		r.shows(100*time.Second, v, "online=true ready []")
 
