@@ -57,7 +57,7 @@ linters:
             - {pkg: github.com/v2vauth/obud/internal/daemon/, desc: the doors and the service use the core}
             - {pkg: github.com/v2vauth/obud/radio/, desc: the core is handed a radio.Radio}
         authority:
-          files: ["!$test", "${base-path}/internal/authority/**", "${base-path}/cmd/aad/**"]
+          files: ["!$test", "${base-path}/internal/authority/**", "${base-path}/cmd/aad/**", "!${base-path}/cmd/aad/demo.go"]
           deny:
             - {pkg: github.com/v2vauth/obud/internal/daemon, desc: it belongs to the unit}
             - {pkg: github.com/v2vauth/obud/internal/tool, desc: it belongs to the unit}
@@ -72,6 +72,10 @@ linters:
           files: ["$all", "!$test", "!${base-path}/cmd/aad/**"]
           deny:
             - {pkg: github.com/v2vauth/obud/internal/authority/store/postgres, desc: obud must not link pgx; only aad registers PostgreSQL}
+        console:
+          files: ["$all", "!$test", "!${base-path}/cmd/aad/**"]
+          deny:
+            - {pkg: github.com/v2vauth/obud/internal/authority/console, desc: obud must not link the console; only aad wires it in}
         product:
           files: ["$all", "!$test", "!${base-path}/internal/testutil/**", "!${base-path}/test/**"]
           deny:

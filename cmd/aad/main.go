@@ -38,6 +38,7 @@ func rootCommand() *cobra.Command {
 		clusterCommand(),
 		auditCommand(),
 		operatorCommand(),
+		demoCommand(),
 		backupCommand(),
 		restoreCommand(),
 		version.Command(),

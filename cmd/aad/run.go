@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+
 	"github.com/hashicorp/go-hclog"
 	"github.com/spf13/cobra"
 
@@ -12,7 +14,7 @@ import (
 func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
-		Short: "Serve vehicles",
+		Short: "Serve vehicles, and the console if console_listen is set",
 		Long:  "Serve vehicles until SIGINT or SIGTERM. SIGHUP reloads the directory's aad.hcl.",
 		Args:  cli.Args(0, 0),
 	}
@@ -30,7 +32,7 @@ func runCommand() *cobra.Command {
 		queue := logqueue.Of(cmd.ErrOrStderr())
 		queue.ReportTo(log)
 		s.Server.CountLostLogLines(queue.Lost)
-		return s.Run(cmd.Context(), *listen, *metrics, reload)
+		return withConsole(cmd.Context(), s, log, func(ctx context.Context) error { return s.Run(ctx, *listen, *metrics, reload) })
 	}
 	return cli.Daemon(cmd)
 }
