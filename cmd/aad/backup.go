@@ -15,7 +15,7 @@ func backupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "backup {FILE | DIRECTORY}",
 		Short: "Copy the whole authority into a new file, even while it serves",
-		Long: "Copy the whole authority into a new file, even while it serves.\nIn a directory, the file is named for the time, as in aad-20270131T020000Z.bak.",
+		Long:  "Copy the whole authority into a new file, even while it serves.\nIn a directory, the file is named for the time, as in aad-20270131T020000Z.bak.",
 		Args:  cli.Args(1, 1),
 	}
 	asJSON := cli.JSONFlag(cmd)

@@ -50,17 +50,13 @@ labels. A "-" before it negates it, and needs "--" earlier on the line.
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	f, flags := formatFlags(cmd), cmd.Flags()
-	switches := map[string]authority.Term{}
-	for _, s := range [][4]string{
-		{"online", "is", "online", "only those that are online"},
-		{"offline", "is", "offline", "only those that are enrolled and not online"},
-		{"attention", "attention", "any", "only those that need attention"},
-	} {
-		flags.Bool(s[0], false, s[3])
-		switches[s[0]] = authority.Term{Field: s[1], Values: []string{s[2]}}
+	switches := map[string]*bool{
+		"online":  flags.Bool("online", false, "only those that are online"),
+		"offline": flags.Bool("offline", false, "only those that are enrolled and not online"),
 	}
 	cmd.MarkFlagsMutuallyExclusive("online", "offline")
-	lists := map[string]*[]string{}
+	lists := map[string]*[]string{"attention": flags.StringSlice("attention", nil, "only those that need attention, for any `reason` or for the one given")}
+	flags.Lookup("attention").NoOptDefVal = "any"
 	for _, field := range []string{"status", "version", "state"} {
 		lists[field] = flags.StringSlice(field, nil, "only those with this `"+field+"`, or any of several")
 	}
@@ -70,13 +66,16 @@ labels. A "-" before it negates it, and needs "--" earlier on the line.
 		_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp)) // fails only for an unknown flag
 	}
 	cmd.RunE = withAuthority(func(cmd *cobra.Command, s *authority.Service, args []string) error {
+		if flags.Changed("attention") && len(args) > 0 && slices.Contains(store.Concerns, strings.Split(args[0], ",")[0]) {
+			args[0] = "attention:" + args[0] // --attention silent, which the flag's parser takes for two things
+		}
 		filter, err := authority.ParseFilter(strings.Join(args, " "))
 		if err != nil {
 			return err
 		}
-		for flag, term := range switches {
-			if set, _ := flags.GetBool(flag); set {
-				filter = append(filter, term)
+		for value, set := range switches {
+			if *set {
+				filter = append(filter, authority.Term{Field: "is", Values: []string{value}})
 			}
 		}
 		for field, values := range lists {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -28,6 +29,7 @@ type addressBook struct {
 	warnings *warnings
 	log      hclog.Logger
 	changed  bell
+	heard    atomic.Bool // the authority has given a list, which an older one never does
 
 	mu           sync.Mutex
 	known, saved knownAddresses
@@ -87,6 +89,7 @@ func (b *addressBook) all() (addresses []string) {
 
 // learn takes the list that the authority gave at an address.
 func (b *addressBook) learn(at string, given []string) {
+	b.heard.Store(true)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	old := b.known

@@ -25,8 +25,6 @@ const (
 	// The budget: tellingBurst at once, and then one for each tellingCost.
 	tellingBurst = 16
 	tellingCost  = 10 * time.Minute
-	// unheardGap follows the refusal of an authority that is too old to listen.
-	unheardGap = time.Hour
 )
 
 // untold are the warnings that say what is near the vehicle, and nothing about the unit.
@@ -90,7 +88,7 @@ func (t *teller) run(ctx context.Context) {
 	t.budget = rate.NewLimiter(rate.Every(tellingCost), tellingBurst)
 	for sleep(ctx, healthLook, nil) {
 		now := time.Now()
-		if now.Before(t.notBefore) || !t.uplink.status().Connected {
+		if now.Before(t.notBefore) || !t.uplink.book.heard.Load() || !t.uplink.status().Connected {
 			continue
 		}
 		h, forced := t.health(), t.settings().HealthInterval
@@ -136,7 +134,7 @@ func (t *teller) tell(ctx context.Context, h uplink.Health) {
 		t.log.Debug("cannot tell the authority the unit's health", "error", err)
 		t.notBefore = now.Add(t.retry.after(err))
 		if errors.Is(err, uplink.ErrNotFound) || errors.Is(err, uplink.ErrBadRequest) {
-			t.notBefore = now.Add(unheardGap)
+			t.notBefore = now.Add(usualGap) // an older replica, most likely
 		}
 		return
 	}

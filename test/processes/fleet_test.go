@@ -46,6 +46,8 @@ func TestKilledCarsAndReplicasGoOffline(t *testing.T) {
 	start("moving", aa.Addresses...)
 	awaitList(t, aa, "killed stranded moving", "--online", "--state=ready")
 
+	awaitList(t, aa, "", "--attention")
+
 	killed.Daemon.Kill()
 	replicas[0].Kill()
 	awaitList(t, aa, "killed stranded", "--offline")
@@ -55,6 +57,8 @@ func TestKilledCarsAndReplicasGoOffline(t *testing.T) {
 			t.Errorf("aad %s does not say %q:\n%s", command, want, out)
 		}
 	}
+	aa.Configure(`silent_after = "1s"`)
+	awaitList(t, aa, "killed stranded", "--attention", "silent")
 	aa.Start(0)
 	awaitList(t, aa, "stranded moving", "--online")
 }
