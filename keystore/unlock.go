@@ -14,7 +14,7 @@ import (
 var ErrEncrypted = errors.New("the keystore is encrypted")
 
 const wayBack = "Nothing has been erased. If that key is gone for good, stop obud, run `obud keystore set-aside`, " +
-	"and enrol with a new enrolment token from `aad vehicle rejoin`"
+	"and enrol with a new enrolment token from `aad vehicle revoke` and `aad vehicle rejoin`"
 
 // A Key encrypts a keystore's files.
 type Key [32]byte

@@ -157,13 +157,20 @@ func clusterListCommand() *cobra.Command {
 		}
 		own, err := c.daemon.Memberships(cmd.Context())
 		if err == nil && len(own) == 0 && !c.asJSON {
-			fmt.Fprintln(cmd.ErrOrStderr(), "This unit is in no cluster; --all lists those that it could join.")
+			fmt.Fprintln(cmd.ErrOrStderr(), whyNoClusters(c))
 		}
 		for _, m := range own {
 			err = errors.Join(err, printMembership(c, m))
 		}
 		return err
 	})
+}
+
+func whyNoClusters(c call) string {
+	if s, err := c.daemon.Status(c.Context()); err == nil && s.State == client.KeystoreLocked {
+		return "This unit's clusters cannot be read without its keystore's key; `obud status` says why."
+	}
+	return "This unit is in no cluster; --all lists those that it could join."
 }
 
 func listAllClusters(cmd call) error {

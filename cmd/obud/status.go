@@ -94,7 +94,9 @@ func describeStatus(s client.Status) string {
 		row("Problem", "%s", s.Problem)
 	}
 	for _, warning := range s.Warnings {
-		row("Warning", "%s", warning)
+		if warning != s.Problem {
+			row("Warning", "%s", warning)
+		}
 	}
 	row("Keystore", "%s", describeKeystore(s.Keystore))
 	if s.State != client.NotEnrolled && s.State != client.KeystoreLocked {

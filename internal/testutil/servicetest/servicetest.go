@@ -34,7 +34,7 @@ func Address(t *testing.T) string {
 // A Fleet is an authority, and a radio channel for its units.
 type Fleet struct {
 	*authority.Service
-	Address string
+	Address, Dir string
 
 	t     *testing.T
 	group string
@@ -43,14 +43,20 @@ type Fleet struct {
 // NewFleet starts an authority, which serves until the test ends.
 func NewFleet(t *testing.T) *Fleet {
 	t.Helper()
+	return NewFleetWithWindow(t, time.Hour)
+}
+
+// NewFleetWithWindow is NewFleet for units that may hold credentials for longer.
+func NewFleetWithWindow(t *testing.T, window time.Duration) *Fleet {
+	t.Helper()
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	testutil.OK(t, err)
 	_, port, _ := net.SplitHostPort(Address(t))
-	f := &Fleet{t: t, Address: l.Addr().String(), group: "127.255.255.255:" + port}
-	params, dir := pseudonym.DefaultParams(), t.TempDir()
-	params.Profile, params.Window = pseudonym.Compact, time.Hour
-	testutil.OK(t, authority.Init(t.Context(), dir, authority.Setup{Params: params, Listen: f.Address}))
-	f.Service, err = authority.Open(t.Context(), dir, authority.Options{})
+	f := &Fleet{t: t, Dir: t.TempDir(), Address: l.Addr().String(), group: "127.255.255.255:" + port}
+	params := pseudonym.DefaultParams()
+	params.Profile, params.Window = pseudonym.Compact, window
+	testutil.OK(t, authority.Init(t.Context(), f.Dir, authority.Setup{Params: params, Listen: f.Address}))
+	f.Service, err = authority.Open(t.Context(), f.Dir, authority.Options{})
 	testutil.OK(t, err)
 	var serving sync.WaitGroup
 	serving.Go(func() { _ = f.Server.Serve(l) }) // its units would notice

@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -14,7 +15,7 @@ import (
 )
 
 func (e *exam) credentials(context.Context) {
-	if errors.Is(e.unitErr, keystore.ErrEncrypted) {
+	if e.locked() {
 		e.say(Skipped, "they cannot be read without the keystore's key")
 		return
 	} else if e.unit == nil {
@@ -39,11 +40,17 @@ func (e *exam) credentials(context.Context) {
 	switch until := params.PeriodStart(end).Time().UTC(); {
 	case end == first:
 		e.say(Failed, "%s has no credential for now%s; %s", e.unit.Name, by, fix)
-	case until.Sub(now) < params.Window/4:
+	case until.Sub(now) < e.window()/4:
 		e.say(Warning, "%s's credentials run out in %v%s; %s", e.unit.Name, until.Sub(now).Round(time.Second), by, fix)
 	default:
 		e.say(OK, "%s, generation %d, %s profile, is provisioned until %s", e.unit.Name, e.unit.Generation, params.Profile, until.Format(time.RFC3339))
 	}
+}
+
+// window is how far ahead an enrolled unit means to hold credentials.
+func (e *exam) window() time.Duration {
+	fleet := e.unit.Identity.Params().Window
+	return min(fleet, cmp.Or(e.cfg.MaxWindow, fleet))
 }
 
 // readCredentials returns the periods whose files are sound.

@@ -95,6 +95,9 @@ func (e *exam) say(result Result, format string, args ...any) {
 	e.report(Finding{e.check, result, fmt.Sprintf(format, args...)})
 }
 
+// locked reports whether the keystore is encrypted, and its key cannot be had.
+func (e *exam) locked() bool { return errors.Is(e.unitErr, keystore.ErrEncrypted) }
+
 func (e *exam) daemon(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
@@ -117,6 +120,9 @@ func (e *exam) daemon(ctx context.Context) {
 		e.say(OK, "version %s runs, and is ready", status.Version)
 	}
 	for i, warning := range status.Warnings {
+		if warning == status.Problem {
+			continue
+		}
 		// An older daemon gives no kinds.
 		if i < len(status.WarningKinds) && !slices.Contains(adviceKinds, status.WarningKinds[i]) {
 			e.say(Failed, "%s", warning)
@@ -163,6 +169,8 @@ func (e *exam) clock(ctx context.Context) {
 		for _, disagreement := range c.Disagreements {
 			e.say(Warning, "%s", disagreement)
 		}
+	} else if e.status != nil && e.status.State == client.KeystoreLocked {
+		e.say(Skipped, "the daemon cannot ask the authority for the time without the keystore's key")
 	} else if e.status != nil {
 		e.say(Failed, "%s", e.status.Clock.Advice)
 	}

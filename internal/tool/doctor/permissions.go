@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,8 +31,7 @@ func (e *exam) roomNeeded() uint64 {
 		return defaultWindow + otherFiles
 	}
 	encoded, _ := credential.MarshalBinary()
-	params := e.unit.Identity.Params()
-	lacking := int(min(params.Window, cmp.Or(e.cfg.MaxWindow, params.Window))/params.Period) - len(periods)
+	lacking := int(e.window()/e.unit.Identity.Params().Period) - len(periods)
 	return uint64(max(lacking, 0)*(len(encoded)/block+1)*block + otherFiles)
 }
 
