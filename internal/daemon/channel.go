@@ -22,6 +22,8 @@ const (
 	crowdedLoad = 0.6
 	// typicalWSM stands for the unit's frames until it has sent one.
 	typicalWSM = 550
+	// No safety application repeats a message sooner than safetyInterval.
+	safetyInterval = 100 * time.Millisecond
 
 	// A neighbour under congestion control sends at least once a second.
 	neighbourWindow = 2 * time.Second
@@ -136,8 +138,7 @@ func (c *channel) addMetered(until time.Duration) {
 // tell gives applications an event if the load or their pace has changed by much.
 func (c *channel) tell() {
 	s := c.describe()
-	// Gaps shorter than 100 ms matter to no safety application.
-	pace := func(s client.ChannelStatus) float64 { return float64(max(s.Interval, 100*time.Millisecond)) }
+	pace := func(s client.ChannelStatus) float64 { return float64(max(s.Interval, safetyInterval)) }
 	if math.Abs(s.Load-c.told.Load) >= 0.05 || math.Abs(pace(s)/pace(c.told)-1) >= 0.1 {
 		c.told = s
 		c.events(s)
@@ -199,7 +200,12 @@ func (c *channel) admit(priority uint8) error {
 	c.refused++
 	wait = (wait + time.Millisecond - 1).Truncate(time.Millisecond)
 	s := c.describe()
-	refusal := refuse(client.Busy, "the channel is %.0f%% busy, and this unit's share of it is one such message every %v; send a fresh one in %v", 100*s.Load, s.Interval, wait)
+	advice := ""
+	if s.Interval < safetyInterval && c.control.Burst == 1 {
+		advice = ", or raise `burst` in the congestion block to send several at once"
+	}
+	refusal := refuse(client.Busy, "the channel is %.0f%% busy, and this unit's share of it is one such message every %v; send a fresh one in %v%s",
+		100*s.Load, s.Interval, wait, advice)
 	refusal.RetryAfter = wait
 	return refusal
 }

@@ -41,6 +41,10 @@ var (
 	foreignFailures = []pseudonym.Reason{pseudonym.Malformed, pseudonym.Unsealed, frame.Signed, frame.Encrypted}
 )
 
+// A frame that fails for one of these has a valid vno. It is this fleet's and arrived
+// intact, so no setting of the radio is to blame.
+var failuresPastVno = []pseudonym.Reason{pseudonym.Replay, pseudonym.BadTags, pseudonym.BadLegendre, pseudonym.Overload}
+
 var likelyCauses = map[pseudonym.Reason]string{
 	pseudonym.Malformed:    "the radio may add or remove headers; compare a capture with `obud inspect`",
 	pseudonym.Unsealed:     "this is normal if only other systems are in range; otherwise the radio may add or cut bytes at the end of frames",
@@ -182,14 +186,14 @@ func (g *diagnosis) failing(bad []pseudonym.Reason, good ...pseudonym.Reason) st
 	if reason == sendFailed {
 		return fmt.Sprintf("the radio did not send %d of the last %d frames; the channel may be jammed or the radio faulty: run `obud doctor`", failed, all)
 	}
-	cause := likelyCauses[reason]
+	cause, intact := likelyCauses[reason], slices.Contains(failuresPastVno, reason)
 	if reason == pseudonym.Stale {
-		cause = g.whyStale()
+		cause, intact = g.whyStale()
 	}
 	if cause == "" {
 		return ""
 	}
-	if setting := g.advise(reason); setting != "" {
+	if setting := g.advise(reason); setting != "" && !intact {
 		cause = setting + "; or else " + cause
 	}
 	return fmt.Sprintf("%d of the last %d frames were dropped as %s: %s", since(reason), all, reason, cause)
@@ -209,7 +213,8 @@ func (g *diagnosis) measure(f staleFrame) offsetSample {
 }
 
 // whyStale is empty for frames that were on time, which the restart guard refused.
-func (g *diagnosis) whyStale() string {
+// intact is whether the frames' vno holds.
+func (g *diagnosis) whyStale() (cause string, intact bool) {
 	var byOrigin [unknownFleet + 1][]time.Duration
 	for _, s := range g.offsets {
 		byOrigin[s.origin] = append(byOrigin[s.origin], s.ahead)
@@ -222,7 +227,7 @@ func (g *diagnosis) whyStale() string {
 	}
 	offsets := byOrigin[from]
 	if len(offsets) == 0 {
-		return ""
+		return "", false
 	}
 	slices.Sort(offsets)
 	ahead, relation := offsets[len(offsets)/2], "ahead of"
@@ -232,13 +237,13 @@ func (g *diagnosis) whyStale() string {
 	source := cmp.Or(g.clock.Status(g.params.Freshness).Source, "time source")
 	switch {
 	case from == otherFleet:
-		return likelyCauses[pseudonym.BadVno] + "; the clock is not at fault"
+		return likelyCauses[pseudonym.BadVno] + "; the clock is not at fault", false
 	case from == unknownFleet:
 		return fmt.Sprintf("the senders' clocks are about %v %s this unit's, which comes from %s; check the time on both",
-			ahead.Abs().Round(g.params.Period), relation, source)
+			ahead.Abs().Round(g.params.Period), relation, source), false
 	case ahead.Abs() < g.params.Freshness:
-		return ""
+		return "", true
 	}
 	return fmt.Sprintf("the neighbours' clocks are %v %s this unit's, which comes from %s; check that source and its delay, or bring the unit in reach of the authority",
-		ahead.Abs().Round(pseudonym.TickLength), relation, source)
+		ahead.Abs().Round(pseudonym.TickLength), relation, source), true
 }
