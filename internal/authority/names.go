@@ -12,9 +12,10 @@ import (
 
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/text"
+	"github.com/v2vauth/obud/internal/uplink"
 )
 
-const maxNameLen = 64
+const maxNameLen = uplink.MaxName
 
 // cleanName returns a vehicle's name as it is stored: composed, with single plain
 // spaces between its words, so that names that look the same are the same.

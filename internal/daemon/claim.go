@@ -29,7 +29,7 @@ func (d *Daemon) claim(ctx context.Context, token uplink.Token, old *session, re
 	}()
 	if old != nil && !replace && !old.unit.Key.Equal(key) && !old.ended(ctx) {
 		return e, refuse(client.Conflict,
-			"this unit is already enrolled as %s, so the enrolment token is not used; to give that enrolment up, repeat with --replace", text.Safe(old.unit.Name))
+			"this unit is already enrolled as %s, so the enrolment token is not used; to give that enrolment up, repeat with --replace", text.Safe(old.name.get()))
 	}
 	mayBeBound, err = d.redeem(ctx, token, &e)
 	if errors.Is(err, uplink.ErrTokenUsed) {

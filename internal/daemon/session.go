@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net/http"
 	"sync"
 	"time"
 
@@ -43,6 +44,7 @@ type session struct {
 	diagnosis *diagnosis
 	checkIn   *checkIn
 	teller    *teller
+	name      *nameplate
 
 	spent       bell // wakes eraseSpent
 	keeperPulse pulse
@@ -83,7 +85,9 @@ func newSession(d *Daemon, unit *keystore.Unit) (*session, error) {
 	s.clusters = &clusters{unit: unit, params: params, keys: keys, clock: now, uplink: authority, sender: s.sender, events: &d.listeners,
 		warnings: warn, log: d.log, wake: authority.newBell()}
 	s.checkIn = newCheckIn(unit.Notes, d.clock.BootID(), authority, warn, d.log)
-	authority.config.Stamp, authority.config.Answered = s.checkIn.stamp, s.checkIn.answered
+	s.name = newNameplate(unit, d.log)
+	authority.config.Stamp = s.checkIn.stamp
+	authority.config.Answered = func(h http.Header) { s.checkIn.answered(h); s.name.answered(h) }
 	s.teller = &teller{status: d.toldStatus, settings: d.settings.Load,
 		uplink: authority, runMark: s.checkIn.claim.Run, log: d.log}
 	s.forgeries = &forgeryWatch{boot: d.clock.Boot, warnings: warn, wake: newBell()}
@@ -103,7 +107,7 @@ func (s *session) start(ctx context.Context) {
 	ctx, s.cancel = context.WithCancel(ctx)
 	s.loops.Go(func() {
 		together(ctx, s.keepKeys, s.eraseSpent, s.watchFiles, s.renewal.run, s.blacklist.run, s.relay.run, s.reports.run, s.clusters.run,
-			s.forgeries.run, s.diagnosis.run, s.checkIn.run, s.teller.run, s.uplink.book.run)
+			s.forgeries.run, s.diagnosis.run, s.checkIn.run, s.teller.run, s.uplink.book.run, s.name.run)
 	})
 }
 

@@ -55,7 +55,7 @@ func (d *Daemon) Status() (status client.Status) {
 		status.Clock = d.clock.Status(pseudonym.DefaultParams().Freshness)
 		return status
 	}
-	status.Vehicle, status.Generation, status.Profile = s.unit.Name, s.unit.Generation, s.params.Profile.String()
+	status.Vehicle, status.Generation, status.Profile = s.name.get(), s.unit.Generation, s.params.Profile.String()
 	status.MaxPayload = max(0, frame.MaxPayload(s.params, wsmp.MaxPSID, link.MaxWSM))
 	status.Clock = d.clock.Status(s.params.Freshness)
 	status.Credentials, status.Authority = s.renewal.status(), s.uplink.status()

@@ -215,8 +215,9 @@ type gatedConn struct {
 	gate    *gate
 	vehicle atomic.Uint32 // zero while pending
 	read    int           // bytes, while pending; TLS never reads concurrently
-	// directed is the addresses that it was last given. Its requests come one at a time.
+	// directed and named are the addresses and the name that it was last given. Its requests come one at a time.
 	directed []string
+	named    string
 
 	place *list.Element // guarded by gate.mu, as is gone
 	gone  bool

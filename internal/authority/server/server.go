@@ -111,7 +111,7 @@ func New(o Options) *Server {
 		{Method: http.MethodGet, Path: uplink.PathIdentity, handle: keys.identity},
 		{Method: http.MethodGet, Path: uplink.PathTime, offline: true, handle: timestamps},
 		{Method: http.MethodGet, Path: uplink.PathCredentials, handle: keys.credentials},
-		{Method: http.MethodGet, Path: uplink.PathBlacklist, handle: directing(o.Addresses, s.copies.asking(s.blacklist.page))},
+		{Method: http.MethodGet, Path: uplink.PathBlacklist, handle: directing(o.Addresses, naming(s.copies.asking(s.blacklist.page)))},
 		{Method: http.MethodPost, Path: uplink.PathHealth, maxBody: uplink.MaxHealth, handle: s.presence.tell},
 		{Method: http.MethodPost, Path: uplink.PathCheckIn, maxBody: int64(uplink.MaxCheckIn), handle: s.copies.checkIn},
 		{Method: http.MethodPost, Path: uplink.PathReports, maxBody: uplink.MaxReport, handle: reports.report},
