@@ -124,6 +124,11 @@ func TestFiltersOrdersAndCounts(t *testing.T) {
 			}
 		}
 
+		testutil.Must(s.Actions().Label(s.ctx, "Bus-1", Labels{"depot": ""}))
+		if got := s.found("north", ""); got != "" {
+			t.Errorf("a label that was removed finds %q", got)
+		}
+
 		sum := testutil.Must(s.Fleet().Summary(s.ctx))
 		got := fmt.Sprint(sum.Vehicles, sum.Online, sum.Offline, sum.NeedAttention, sum.OldAddresses, len(sum.Replicas), sum.Status, sum.Attention, sum.States)
 		if want := "7 3 1 4 3 1 map[enrolled:4 expired:1 retired:0 revoked:1 waiting:1] map[cloned:1 not_ready:1 outdated:2 silent:1 token_expired:1 warnings:2] [{ready 2} { 1} {radio_down 1}]"; got != want {

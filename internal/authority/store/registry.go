@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"slices"
 	"time"
 )
 
@@ -71,17 +72,22 @@ func (tx *Tx) Registry() RegistryTx { return RegistryTx{tx} }
 
 // AddLabels stores labels whose names their vehicles do not have yet.
 func (w RegistryTx) AddLabels(ctx context.Context, labels ...Label) error {
-	rows := make([][]any, len(labels))
+	rows, numbers := make([][]any, len(labels)), make([]uint32, len(labels))
 	for i, l := range labels {
-		rows[i] = []any{l.Vehicle, l.Name, l.Value}
+		rows[i], numbers[i] = []any{l.Vehicle, l.Name, l.Value}, l.Vehicle
 	}
-	return w.tx.insert(ctx, "labels", "vehicle, name, value", rows...)
+	if err := w.tx.insert(ctx, "labels", "vehicle, name, value", rows...); err != nil || len(labels) == 0 {
+		return err
+	}
+	return w.tx.relabel(ctx, slices.Compact(numbers)...)
 }
 
 // DropLabels removes all of a vehicle's labels.
 func (w RegistryTx) DropLabels(ctx context.Context, vehicle uint32) error {
-	_, err := w.tx.exec(ctx, `DELETE FROM labels WHERE vehicle = $1`, vehicle)
-	return err
+	if _, err := w.tx.exec(ctx, `DELETE FROM labels WHERE vehicle = $1`, vehicle); err != nil {
+		return err
+	}
+	return w.tx.relabel(ctx, vehicle)
 }
 
 // Rename gives v another name, and remembers the one that it had. Everything else

@@ -22,7 +22,7 @@ type Sample struct {
 	Amount uint64
 }
 
-// Online counts the vehicles that are online.
+// Online counts the vehicles that are online. The || keeps SQLite to the smaller index.
 func (w FleetTx) Online(ctx context.Context, now time.Time) (int, error) {
 	return column[int](w.tx.db.QueryRowContext(ctx,
 		`SELECT COUNT(*) FROM vehicles WHERE replica <> 0 AND replica IN (SELECT id FROM replicas WHERE expires > $1) AND stage || '' = 'enrolled'`, now.UnixMilli()))

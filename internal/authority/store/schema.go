@@ -24,6 +24,7 @@ var migrations = []string{
 	formerNamesSchema,
 	browseSchema,
 	unitsSchema,
+	searchSchema,
 }
 
 const baseSchema = `

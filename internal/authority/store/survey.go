@@ -14,6 +14,20 @@ import (
 	"github.com/v2vauth/obud/internal/uplink"
 )
 
+// searchSchema lets a search scan one table, as other queries do. relabel keeps it current.
+const searchSchema = `
+ALTER TABLE vehicles ADD COLUMN label_values TEXT NOT NULL DEFAULT ''; -- one to a line
+UPDATE vehicles SET label_values = (SELECT string_agg(value, '` + "\n" + `') FROM labels WHERE vehicle = number) WHERE number IN (SELECT vehicle FROM labels);
+DROP INDEX vehicles_by_health;
+CREATE INDEX vehicles_by_health ON vehicles (stage, unit_version, unit_state, unit_addresses);
+`
+
+// relabel follows a change to some vehicles' labels.
+func (tx *Tx) relabel(ctx context.Context, numbers ...uint32) error {
+	_, err := tx.exec(ctx, "UPDATE vehicles SET label_values = COALESCE((SELECT string_agg(value, '\n') FROM labels WHERE vehicle = number), '') WHERE number IN "+list(numbers))
+	return err
+}
+
 // ErrBadQuery is wrapped by the errors of a filter or an order that makes no sense.
 var ErrBadQuery = errors.New("bad query")
 
@@ -77,8 +91,10 @@ func (s *Store) Survey(ctx context.Context, by Standards) (*Survey, error) {
 		v.lastSeen = "CASE WHEN replica = 0 THEN last_seen" + beats + " ELSE last_seen END"
 	}
 
-	// The || keeps SQLite from the index on stage, which is slower than a scan for most of a fleet.
-	const enrolled = "stage || '' = 'enrolled'"
+	enrolled := "stage = 'enrolled'"
+	if !s.postgres {
+		enrolled = "+" + enrolled // keeps SQLite from the index, which is slower than a scan for most of a fleet
+	}
 	now, cutoff := v.Now.UnixMilli(), v.Now.Add(-by.SilentAfter)
 	v.online = "replica IN " + list(live) + " AND " + enrolled
 	v.status = map[string]string{
@@ -193,7 +209,7 @@ func (v *Survey) condition(w *where, field, value string) (string, error) {
 		return fmt.Sprintf("%s <= %d AND NOT (%s)", v.lastSeen, v.Now.Add(-d).UnixMilli(), v.online), nil
 	case "search":
 		in := v.contains(w, value)
-		return in("name") + " OR number IN (SELECT l.vehicle FROM labels l WHERE " + in("l.value") + ")", nil
+		return in("name") + " OR " + in("label_values"), nil
 	}
 	return "", badQuery("a field", field, Fields)
 }
@@ -364,10 +380,14 @@ func (v *Survey) Census(ctx context.Context) (Census, error) {
 	c := Census{Status: map[string]int{}, Concerns: map[string]int{}, Versions: map[string]int{}, States: map[string]int{}, Replicas: slices.Clone(v.live)}
 	type group struct {
 		stage, version, state string
+		addresses             uplink.AddressTag
 		size                  int
 	}
-	scan := func(r row) (g group, err error) { err = get(r, &g.stage, &g.version, &g.state, &g.size); return }
-	for g, err := range each(ctx, v.db, scan, `SELECT stage, unit_version, unit_state, COUNT(*) FROM vehicles GROUP BY stage, unit_version, unit_state`) {
+	scan := func(r row) (g group, err error) {
+		err = get(r, &g.stage, &g.version, &g.state, &g.addresses, &g.size)
+		return
+	}
+	for g, err := range each(ctx, v.db, scan, `SELECT stage, unit_version, unit_state, unit_addresses, COUNT(*) FROM vehicles GROUP BY 1, 2, 3, 4`) {
 		if err != nil {
 			return c, err
 		}
@@ -375,6 +395,9 @@ func (v *Survey) Census(ctx context.Context) (Census, error) {
 		if g.stage == "enrolled" {
 			c.Versions[g.version] += g.size
 			c.States[g.state] += g.size
+			if g.addresses != v.tag {
+				c.OldAddresses += g.size
+			}
 		}
 	}
 
@@ -403,7 +426,5 @@ func (v *Survey) Census(ctx context.Context) (Census, error) {
 			return c, err
 		}
 	}
-	var err error
-	c.OldAddresses, err = v.Count(ctx, []Term{{Field: "addresses", Values: []string{"old"}}})
-	return c, err
+	return c, nil
 }

@@ -80,7 +80,7 @@ func (tx *Tx) restate(ctx context.Context, events []Event) error {
 			stage = CASE WHEN g.retired = 1 THEN 'retired' WHEN g.revoked IS NOT NULL THEN 'revoked' WHEN g.public_key IS NOT NULL THEN 'enrolled' ELSE 'waiting' END,
 			last_seen = CASE WHEN g.enrolled > last_seen AND stage = 'waiting' THEN g.enrolled ELSE last_seen END,
 			copied = (SELECT COUNT(r.cloned) FROM runs r WHERE r.vehicle = g.vehicle AND r.generation = g.generation)
-		FROM generations g WHERE g.vehicle = vehicles.number AND g.generation = vehicles.generation AND vehicles.number IN `+list(numbers))
+		FROM generations g WHERE g.vehicle = vehicles.number AND g.generation = vehicles.generation AND vehicles.number IN `+list(numbers)+` AND g.vehicle IN `+list(numbers))
 	return err
 }
 
@@ -219,7 +219,7 @@ func units(ctx context.Context, db querier, numbers []uint32) ([]unitRow, error)
 		}
 		return u, err
 	}
-	return Collect(each(ctx, db, scan, `SELECT number, generation, last_seen, record FROM vehicles LEFT JOIN units ON vehicle = number WHERE number IN `+list(numbers)))
+	return Collect(each(ctx, db, scan, `SELECT number, generation, last_seen, (SELECT record FROM units WHERE vehicle = number) FROM vehicles WHERE number IN `+list(numbers)))
 }
 
 // Record stores a replica's sightings, at most one of each vehicle. It ignores those
@@ -260,12 +260,13 @@ func (w FleetTx) save(ctx context.Context, changed []unitRow) error {
 	}
 	var records, columns []string
 	var blobs, texts []any
+	var numbers []uint32
 	for _, u := range changed {
 		record, err := json.Marshal(u.Unit)
 		if err != nil {
 			return err
 		}
-		blobs = append(blobs, record)
+		blobs, numbers = append(blobs, record), append(numbers, u.number)
 		records = append(records, fmt.Sprintf("(%d,$%d)", u.number, len(blobs)))
 
 		var holder, told int64
@@ -288,7 +289,7 @@ func (w FleetTx) save(ctx context.Context, changed []unitRow) error {
 	_, err := w.tx.exec(ctx, `
 		UPDATE vehicles SET replica = column2, last_seen = column3, told = column4, unit_rank = column5, unit_addresses = column6,
 			unit_version = column7, unit_state = column8, unit_warnings = column9
-		FROM (VALUES `+strings.Join(columns, ",")+`) AS news WHERE number = column1`, texts...)
+		FROM (VALUES `+strings.Join(columns, ",")+`) AS news WHERE number = column1 AND number IN `+list(numbers), texts...)
 	return err
 }
 
