@@ -195,7 +195,7 @@ func TestHonestTrafficReplaysAndSpoiledFramesNameNobody(t *testing.T) {
 			r.expectFrame("tags", r.spoiled(r.cardsOf(insider), honest), witness)
 			r.pass(untilReported)
 			groups := testutil.Must(store.Collect(r.Authority.ReportGroups(r.t.Context())))
-			if len(groups) != 1 || groups[0] != (store.ReportGroup{Vehicle: honest.Name, Generation: 1, Altered: 1, First: groups[0].First, Last: groups[0].Last}) {
+			if len(groups) != 1 || groups[0] != (store.ReportGroup{Vehicle: honest.Name, Generation: 1, Altered: 1, Open: 2, First: groups[0].First, Last: groups[0].Last}) {
 				r.t.Errorf("a spoiled frame is listed as %+v", groups)
 			}
 			if r.Params.Version() == 1 {
