@@ -309,7 +309,7 @@ func (c *clusters) describe(st *seat, now time.Time, usable bool) client.Members
 	case own.State == cluster.NeedsCredentials:
 		waits(client.AwaitsCredentials, "the unit has no credential for the current period; bring it in reach of the authority")
 	case own.State == cluster.NeedsMembers:
-		waits(client.AwaitsMembers, "the token takes %d members and the unit hears %d, itself included; bring it in range of more", st.Threshold, own.Points)
+		waits(client.AwaitsMembers, "the cluster token takes %d members and the unit hears %d, itself included; bring it in range of more", st.Threshold, own.Points)
 	default:
 		m.State = client.ClusterReady
 	}

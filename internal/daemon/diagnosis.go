@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/v2vauth/obud/clock"
 	"github.com/v2vauth/obud/internal/frame"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -244,6 +245,10 @@ func (g *diagnosis) whyStale() (cause string, intact bool) {
 	case ahead.Abs() < g.params.Freshness:
 		return "", true
 	}
-	return fmt.Sprintf("the neighbours' clocks are %v %s this unit's, which comes from %s; check that source and its delay, or bring the unit in reach of the authority",
-		ahead.Abs().Round(pseudonym.TickLength), relation, source), true
+	fix := "check that source and its delay, or bring the unit in reach of the authority"
+	if source == clock.Authority.String() {
+		fix = "check the neighbours' time source and its delay, and the authority's own clock"
+	}
+	return fmt.Sprintf("the neighbours' clocks are %v %s this unit's, which comes from %s; %s",
+		ahead.Abs().Round(pseudonym.TickLength), relation, source, fix), true
 }

@@ -22,7 +22,7 @@ func (u *Unit) startInNewBoot(uptime time.Duration) {
 	unshare := testutil.NeedTool(u.tb, "unshare")
 	var now unix.Timespec
 	testutil.OK(u.tb, unix.ClockGettime(unix.CLOCK_BOOTTIME, &now))
-	inBoot := []string{"--mount", "--time", fmt.Sprint("--boottime=", int64((uptime-time.Duration(now.Nano())).Seconds()))}
+	inBoot := []string{"--mount", "--time", fmt.Sprint("--boottime=", int64((uptime - time.Duration(now.Nano())).Seconds()))}
 	var seen float64
 	out, err := exec.Command(unshare, append(inBoot, "cat", "/proc/uptime")...).Output()
 	if _, scanErr := fmt.Sscan(string(out), &seen); err != nil || scanErr != nil || seen > uptime.Seconds()+30 {

@@ -37,7 +37,7 @@ func TestTheRadioIsNotBlamedForFramesThatArriveIntact(t *testing.T) {
 		a.SetCoverage(false)
 		a.Drift(3 * time.Second)
 		r.every(500*time.Millisecond, 14*time.Second, func() { r.send(a, "x") })
-		blames("ahead of this unit's")
+		blames("ahead of this unit's, which comes from authority; check the neighbours' time source")
 	})
 }
 
