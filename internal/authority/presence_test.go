@@ -96,6 +96,31 @@ func TestAReplicaThatWasTakenForDeadRecordsItsVehiclesAgain(t *testing.T) {
 	})
 }
 
+func TestAStalledDatabaseTakesNoVehicleOffline(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		const other = 7
+		beat := func(tx store.FleetTx) error {
+			return testutil.Err(tx.Beat(s.ctx, store.Replica{ID: other, Seen: time.Now(), Expires: time.Now().Add(20 * time.Second)}))
+		}
+		testutil.Must(s.AddVehicle(s.ctx, "car"))
+		s.update(beat)
+		s.update(func(tx store.FleetTx) error {
+			return testutil.Err(tx.Record(s.ctx, other, []store.Sighting{{Vehicle: 1, Generation: 1, Online: true, Seen: time.Now()}}))
+		})
+		time.Sleep(time.Second)
+		s.update(func(store.FleetTx) error { time.Sleep(30 * time.Second); return nil }) // a large import
+		time.Sleep(2 * time.Second)
+		s.update(beat)
+		if got := s.comings("car"); got != "online" {
+			t.Errorf("after the stall its history is %q", got)
+		}
+		time.Sleep(26 * time.Second)
+		if got := s.comings("car"); got != "online offline" {
+			t.Errorf("after its replica's death its history is %q", got)
+		}
+	})
+}
+
 func TestAUnitTooOldToTellIsSeenAndOutdated(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		s.configure(func(c *Config) { c.SilentAfter = 30 * time.Second })

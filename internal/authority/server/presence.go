@@ -44,9 +44,10 @@ type presence struct {
 	visitors map[uint32]*visitor
 
 	// Only watch uses these.
-	self    store.Replica
-	drops   map[string]uint64 // told, but not yet in the samples
-	expired time.Time         // when old samples were last removed
+	self     store.Replica
+	drops    map[string]uint64 // told, but not yet in the samples
+	reapFrom time.Time
+	expired  time.Time // when old samples were last removed
 }
 
 // A visitor is a vehicle that is online here, or whose going is still to be written.
@@ -229,9 +230,13 @@ func (p *presence) beat(ctx context.Context, poll time.Duration) error {
 		return nil
 	}
 	self, expire := p.self, now.Sub(p.expired) >= 10*time.Minute
-	self.Seen, self.Expires = now, now.Add(leasePolls*poll)
 	var fresh, more bool
 	err := p.store.Update(ctx, func(tx *store.Tx) (err error) {
+		now = time.Now() // the lock may have been long in coming
+		if !self.Expires.IsZero() && now.After(self.Expires) {
+			p.reapFrom = now.Add(leasePolls * poll) // what held us up may have held up the others
+		}
+		self.Seen, self.Expires = now, now.Add(leasePolls*poll)
 		fleet := tx.Fleet()
 		if fresh, err = fleet.Beat(ctx, self); err != nil {
 			return err
@@ -239,8 +244,10 @@ func (p *presence) beat(ctx context.Context, poll time.Duration) error {
 		if fresh {
 			p.forgetAnnouncements()
 		}
-		if more, err = fleet.Reap(ctx, now, recordBatch); err != nil {
-			return err
+		if !now.Before(p.reapFrom) {
+			if more, err = fleet.Reap(ctx, now, recordBatch); err != nil {
+				return err
+			}
 		}
 		if expire {
 			if err := fleet.ExpireSamples(ctx, now); err != nil {
