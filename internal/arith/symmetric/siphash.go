@@ -54,6 +54,9 @@ func NewShort(msg []byte) (m Short) {
 	return m
 }
 
+// HasAssembly reports whether this build and processor hash many keys in assembly.
+func HasAssembly() bool { return hasSipAssembly }
+
 // group is how many keys the assembly takes at a time.
 const group = 8
 

@@ -1,0 +1,6 @@
+//go:build !purego
+
+package symmetric
+
+// The assembly needs nothing beyond ARMv8.0.
+const hasSipAssembly = true
