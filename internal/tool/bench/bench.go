@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/v2vauth/obud/internal/arith/symmetric"
 	"github.com/v2vauth/obud/pseudonym"
 )
 
@@ -23,6 +24,7 @@ type Result struct {
 	Profile     string `json:"profile"`
 	Protocol    int    `json:"protocol"`
 	Threshold   int    `json:"threshold,omitempty"`
+	Assembly    bool   `json:"assembly"` // whether obud's own was in use
 	Seal        int64  `json:"seal_ns"`
 	Verify      int64  `json:"verify_ns"`
 	ECDSASign   int64  `json:"ecdsa_sign_ns"`
@@ -92,6 +94,7 @@ func Run(ctx context.Context, fleets []pseudonym.Params, duration time.Duration)
 			Profile:         r.params.Profile.String(),
 			Protocol:        r.params.Version(),
 			Threshold:       r.params.Threshold,
+			Assembly:        symmetric.HasAssembly(),
 			Seal:            r.seal.result(),
 			Verify:          r.verify.result(),
 			ECDSASign:       baseline.sign.result(),

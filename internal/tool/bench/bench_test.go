@@ -30,7 +30,7 @@ func TestRunMeasuresEveryProfile(t *testing.T) {
 		{Profile: "guarded", Protocol: 2, Overhead: 343}, {Profile: "compact", Protocol: 2, Overhead: 87},
 	} {
 		r := results[i]
-		if r.Profile != want.Profile || r.Protocol != want.Protocol || r.Overhead != want.Overhead || min(r.Seal, r.Verify, r.Drop, r.VerifyBlacklist, r.ECDSASign, r.ECDSAVerify) <= 0 {
+		if r.Profile != want.Profile || r.Protocol != want.Protocol || r.Overhead != want.Overhead || min(r.Seal, r.Verify, r.VerifyCold, r.Drop, r.VerifyBlacklist, r.ECDSASign, r.ECDSAVerify) <= 0 {
 			t.Errorf("got %+v, want times for %s with %d bytes", r, want.Profile, want.Overhead)
 		}
 		if !strings.Contains(table.String(), want.Profile) {
@@ -69,14 +69,23 @@ func TestRunStopsWhenCancelled(t *testing.T) {
 }
 
 func TestTargets(t *testing.T) {
-	met := Result{Profile: "guarded", Seal: 200, Verify: 80, Drop: 20, VerifyBlacklist: 96, ECDSASign: 300, ECDSAVerify: 800}
-	missed := Result{Profile: "guarded", Seal: 201, Verify: 81, Drop: 21, VerifyBlacklist: 98, ECDSASign: 300, ECDSAVerify: 800, VerifyAllocs: 1}
-	if n := len(met.Targets()); n != 5 {
-		t.Fatalf("%d targets, want 5", n)
-	}
-	for i, target := range met.Targets() {
-		if other := missed.Targets()[i]; !target.Met() || other.Met() {
-			t.Errorf("want %+v met and %+v missed", target, other)
+	for _, met := range []Result{
+		{Profile: "guarded", Protocol: 2, Assembly: true, ECDSASign: 380, ECDSAVerify: 1700},
+		{Profile: "guarded", Protocol: 2, ECDSASign: 270, ECDSAVerify: 1300},
+		{Profile: "compact", Protocol: 2, Assembly: true, ECDSASign: 1100, ECDSAVerify: 5500},
+		{Profile: "compact", Protocol: 2, ECDSASign: 700, ECDSAVerify: 3500},
+		{Profile: "compact", Protocol: 1, Assembly: true, ECDSASign: 2200, ECDSAVerify: 6000},
+	} {
+		met.Seal, met.Verify, met.VerifyBlacklist, met.Drop = 100, 100, 120, met.ECDSAVerify/100
+		missed := met
+		missed.Seal, missed.Verify, missed.VerifyBlacklist, missed.Drop, missed.VerifyAllocs = 101, 101, 122, met.Drop+1, 1
+		if n := len(met.Targets()); n != 5 {
+			t.Fatalf("%d targets, want 5", n)
+		}
+		for i, target := range met.Targets() {
+			if other := missed.Targets()[i]; !target.Met() || other.Met() {
+				t.Errorf("want %+v met and %+v missed", target, other)
+			}
 		}
 	}
 }
@@ -125,7 +134,7 @@ func BenchmarkTargets(b *testing.B) {
 	}
 }
 
-// BenchmarkProvision issues and encodes one vehicle's whole window.
+// BenchmarkProvision issues and encodes one vehicle's whole window, and fails if that takes half a second of CPU.
 func BenchmarkProvision(b *testing.B) {
 	p := pseudonym.DefaultParams()
 	p.Threshold = pseudonym.DefaultThreshold
@@ -139,6 +148,7 @@ func BenchmarkProvision(b *testing.B) {
 		b.Fatal(err)
 	}
 	var size int
+	start := testutil.CPUTime(b)
 	for b.Loop() {
 		credentials, err := issuer.Credentials(v, first, int(last-first+1))
 		if err != nil {
@@ -154,4 +164,8 @@ func BenchmarkProvision(b *testing.B) {
 		}
 	}
 	b.ReportMetric(float64(size), "bytes/window")
+	each := (testutil.CPUTime(b) - start) / time.Duration(b.N)
+	if b.ReportMetric(each.Seconds(), "CPU-s/window"); each >= time.Second/2 {
+		b.Errorf("a window takes %v of CPU, and the target is under 500ms", each)
+	}
 }

@@ -23,15 +23,29 @@ func (t Target) Met() bool {
 
 func ratio(a, b int64) float64 { return float64(a) / float64(b) }
 
-// Targets returns those that apply to the result's profile.
+// gains are the least gains over ECDSA, with the assembly and without.
+var gains = map[string][2]struct{ seal, verify float64 }{
+	"guarded": {{3.8, 17}, {2.7, 13}},
+	"compact": {{11, 55}, {7, 35}},
+}
+
+// Targets returns those that apply to the result's profile and code. They are set for
+// x86-64, and for the default threshold.
 func (r Result) Targets() []Target {
 	all := []Target{
-		{Name: "drop", Got: ratio(r.ECDSAVerify, r.Drop), Limit: 40},
+		{Name: "drop", Got: ratio(r.ECDSAVerify, r.Drop), Limit: 100},
 		{Name: "allocs", Got: r.VerifyAllocs, AtMost: true},
 	}
-	limits, ok := map[string]struct{ seal, verify float64 }{"guarded": {1.5, 10}, "compact": {10, 40}}[r.Profile]
+	both, ok := gains[r.Profile]
 	if !ok {
 		return all
+	}
+	limits := both[1]
+	if r.Assembly {
+		limits = both[0]
+	}
+	if r.Assembly && r.Protocol == 1 && r.Profile == "compact" {
+		limits.seal, limits.verify = 22, 60 // with its 16 tags, it must stay well ahead of version 2
 	}
 	return append(all,
 		Target{Name: "seal", Got: ratio(r.ECDSASign, r.Seal), Limit: limits.seal},
