@@ -1,8 +1,8 @@
 // Command figures measures this machine, and rewrites the tables and the chart of
 // docs/performance.md. Run it from the top of the repository, on an idle machine.
-// It takes about six minutes, and fails if a target is missed, after writing.
+// It takes about eight minutes, and fails if a target is missed, after writing.
 //
-//	go run ./scripts/figures [-only speed,load,air,rate]
+//	go run ./scripts/figures [-only speed,load,arm,air,rate]
 package main
 
 import (
@@ -25,11 +25,11 @@ const (
 // errMissed does not stop the run, since the page shows the miss.
 var errMissed = errors.New("a target was missed; see " + page)
 
-var parts = map[string]func() error{"speed": speed, "load": load, "air": air, "rate": rate}
+var parts = map[string]func() error{"speed": speed, "arm": arm, "load": load, "air": air, "rate": rate}
 
 func main() {
 	log.SetFlags(0)
-	only := flag.String("only", "air,rate,speed,load", "the `parts` to measure, separated by commas")
+	only := flag.String("only", "air,rate,speed,load,arm", "the `parts` to measure, separated by commas")
 	flag.Parse()
 	if err := run(strings.Split(*only, ",")); err != nil {
 		log.Fatal("figures: ", err)
@@ -42,7 +42,7 @@ func run(names []string) (missed error) {
 	}
 	for _, name := range names {
 		if parts[name] == nil {
-			return fmt.Errorf("there is no part %q; use speed, load, air or rate", name)
+			return fmt.Errorf("there is no part %q; use speed, load, arm, air or rate", name)
 		}
 	}
 	for _, name := range names {

@@ -17,9 +17,9 @@ import (
 	"github.com/v2vauth/obud/pseudonym"
 )
 
-// benchmark runs obud bench, and returns its results for both versions.
+// benchmark runs obud bench with more in its environment, and returns its results.
 // The error is syscall.ENOEXEC if this kernel cannot run the build.
-func benchmark(env ...string) (results []bench.Result, _ error) {
+func benchmark(env []string, flags ...string) (results []bench.Result, _ error) {
 	dir, err := os.MkdirTemp("", "figures")
 	if err != nil {
 		return nil, err
@@ -29,7 +29,7 @@ func benchmark(env ...string) (results []bench.Result, _ error) {
 	if _, err := output(append(env, "CGO_ENABLED=0"), "go", "build", "-o", obud, "./cmd/obud"); err != nil {
 		return nil, err
 	}
-	out, err := output(env, obud, "bench", "--json", "--protocol", "1,2")
+	out, err := output(env, obud, append([]string{"bench", "--json"}, flags...)...)
 	for lines := json.NewDecoder(bytes.NewReader(out)); err == nil && lines.More(); {
 		results = append(results, bench.Result{})
 		err = lines.Decode(&results[len(results)-1])
@@ -59,7 +59,7 @@ func speed() error {
 	}
 	var runs [][]bench.Result
 	for _, env := range builds {
-		results, err := benchmark(strings.Fields(env)...)
+		results, err := benchmark(strings.Fields(env), "--protocol", "1,2")
 		if env == narrow && errors.Is(err, syscall.ENOEXEC) {
 			log.Printf("this kernel runs no 32-bit programs, so the table has no column for %s", narrow)
 			break
@@ -68,12 +68,13 @@ func speed() error {
 		}
 		runs = append(runs, results)
 	}
-	return writeSpeed(where, builds[:len(runs)], runs)
-}
-
-func writeSpeed(where string, builds []string, runs [][]bench.Result) error {
-	ratios, met := ratioTable(builds, runs)
-	err := errors.Join(replace("speed", costTable(runs[0])+"\n"+where), replace("ratios", ratios), os.WriteFile(chart, drawChart(runs[0]), 0o644))
+	highest, err := benchmark(nil, "--threshold", "32")
+	if err != nil {
+		return err
+	}
+	ratios, met := ratioTable(builds[:len(runs)], runs)
+	err = errors.Join(replace("speed", costTable(runs[0])+"\n"+where), replace("ratios", ratios), replace("threshold", thresholdCosts(highest)),
+		os.WriteFile(chart, drawChart(runs[0]), 0o644))
 	if err == nil && !met {
 		return errMissed
 	}
@@ -86,29 +87,39 @@ func find(results []bench.Result, profile string, version int) bench.Result {
 
 func costTable(results []bench.Result) string {
 	var b strings.Builder
-	b.WriteString("| µs for one frame, in version 2 | Seal | Verify | Drop | Verify, 10,000 revoked | Seal, against version 1 | Verify, against version 1 |\n")
-	b.WriteString("|---|--:|--:|--:|--:|--:|--:|\n")
+	b.WriteString("| µs for one frame, in version 2 | Seal | Verify | Verify, cold | Drop | Verify, 10,000 revoked | Seal, against version 1 | Verify, against version 1 |\n")
+	b.WriteString("|---|--:|--:|--:|--:|--:|--:|--:|\n")
 	for _, profile := range pseudonym.Profiles() {
 		r, old := find(results, profile.String(), 2), find(results, profile.String(), 1)
-		fmt.Fprintf(&b, "| `%s` | %s | %s | %s | %s | %.2fx | %.2fx |\n", r.Profile, micro(r.Seal), micro(r.Verify), micro(r.Drop), micro(r.VerifyBlacklist),
-			float64(r.Seal)/float64(old.Seal), float64(r.Verify)/float64(old.Verify))
+		fmt.Fprintf(&b, "| `%s` | %s | %s | %s | %s | %s | %.2fx | %.2fx |\n", r.Profile, micro(r.Seal), micro(r.Verify), micro(r.VerifyCold),
+			micro(r.Drop), micro(r.VerifyBlacklist), float64(r.Seal)/float64(old.Seal), float64(r.Verify)/float64(old.Verify))
 	}
 	r := results[0]
-	fmt.Fprintf(&b, "| ECDSA P-256, Go | %s | %s | | | | |\n", micro(r.ECDSASign), micro(r.ECDSAVerify))
+	fmt.Fprintf(&b, "| ECDSA P-256, Go | %s | %s | | | | | |\n", micro(r.ECDSASign), micro(r.ECDSAVerify))
 	if r.OpenSSLSign > 0 {
-		fmt.Fprintf(&b, "| ECDSA P-256, OpenSSL | %s | %s | | | | |\n", micro(r.OpenSSLSign), micro(r.OpenSSLVerify))
+		fmt.Fprintf(&b, "| ECDSA P-256, OpenSSL | %s | %s | | | | | |\n", micro(r.OpenSSLSign), micro(r.OpenSSLVerify))
 	}
 	return b.String()
 }
 
-// ratioTable has a column for version 1, and one for version 2 in each build, and reports whether all met every target.
+func thresholdCosts(results []bench.Result) string {
+	guarded, compact := find(results, "guarded", 2), find(results, "compact", 2)
+	return fmt.Sprintf("At a threshold of %d, `guarded` seals in %s µs and verifies in %s, and `compact` seals in %s and verifies in %s.",
+		guarded.Threshold, micro(guarded.Seal), micro(guarded.Verify), micro(compact.Seal), micro(compact.Verify))
+}
+
+// aims are gains beyond the targets. Falling short of one fails nothing.
+var aims = map[string]float64{"guarded verify": 30, "compact verify": 100, "guarded seal": 6, "compact seal": 25}
+
+// ratioTable has a column for version 1, and one for version 2 in each build. Below it are the
+// targets that were missed, and the aims. It reports whether every target was met.
 func ratioTable(builds []string, runs [][]bench.Result) (_ string, met bool) {
-	var b strings.Builder
-	b.WriteString("| | Target | Version 1 | Version 2 |")
+	heads := []string{"Version 1", "Version 2"}
 	for _, env := range builds[1:] {
-		fmt.Fprintf(&b, " Version 2, `%s` |", env)
+		heads = append(heads, fmt.Sprintf("Version 2, `%s`", env))
 	}
-	b.WriteString("\n|---|--:|" + strings.Repeat("--:|", len(builds)+1) + "\n")
+	var b strings.Builder
+	b.WriteString("| Result (target) | " + strings.Join(heads, " | ") + " |\n|---|" + strings.Repeat("--:|", len(heads)) + "\n")
 	columns := func(profile string) []bench.Result {
 		list := []bench.Result{find(runs[0], profile, 1)}
 		for _, results := range runs {
@@ -116,7 +127,7 @@ func ratioTable(builds []string, runs [][]bench.Result) (_ string, met bool) {
 		}
 		return list
 	}
-	met = true
+	var missed, aimed []string
 	for _, row := range []struct{ target, label, unit string }{
 		{"verify", "verify, gain over ECDSA verify", "x"},
 		{"seal", "seal, gain over ECDSA sign", "x"},
@@ -125,25 +136,39 @@ func ratioTable(builds []string, runs [][]bench.Result) (_ string, met bool) {
 		{"allocs", "allocations in a verify", ""},
 	} {
 		for _, profile := range []string{"guarded", "compact"} {
+			fmt.Fprintf(&b, "| `%s` %s |", profile, row.label)
 			for i, r := range columns(profile) {
 				targets := r.Targets()
 				t := targets[slices.IndexFunc(targets, func(t bench.Target) bool { return t.Name == row.target })]
-				if i == 0 {
-					fmt.Fprintf(&b, "| `%s` %s | %s %g%s |", profile, row.label, map[bool]string{false: "≥", true: "≤"}[t.AtMost], t.Limit, row.unit)
-				}
-				fmt.Fprintf(&b, " %s%s", digits(t.Got), row.unit)
+				cell := fmt.Sprintf("%s%s (%s %g)", digits(t.Got), row.unit, map[bool]string{false: "≥", true: "≤"}[t.AtMost], t.Limit)
 				if !t.Met() {
-					b.WriteString(", **missed**")
-					met = false
+					missed = append(missed, fmt.Sprintf("`%s` %s at %s in \"%s\"", profile, row.target, cell, heads[i]))
+					cell += ", **missed**"
 				}
-				b.WriteString(" |")
+				if aim, ok := aims[profile+" "+row.target]; ok && i == 1 {
+					verdict := map[bool]string{false: "not reached", true: "reached"}[t.Got >= aim]
+					aimed = append(aimed, fmt.Sprintf("%gx for `%s` %s (%s)", aim, profile, row.target, verdict))
+				}
+				fmt.Fprintf(&b, " %s |", cell)
 			}
 			b.WriteString("\n")
 		}
 	}
-	b.WriteString("| `guarded` verify and ECDSA verify, µs | |")
+	for _, profile := range []string{"guarded", "compact"} {
+		fmt.Fprintf(&b, "| `%s` cold verify, gain over ECDSA verify |", profile)
+		for _, r := range columns(profile) {
+			fmt.Fprintf(&b, " %sx |", digits(float64(r.ECDSAVerify)/float64(r.VerifyCold)))
+		}
+		b.WriteString("\n")
+	}
+	b.WriteString("| `guarded` verify and ECDSA verify, µs |")
 	for _, r := range columns("guarded") {
 		fmt.Fprintf(&b, " %s and %s |", micro(r.Verify), micro(r.ECDSAVerify))
 	}
-	return b.String(), met
+	verdict := "Every target is met."
+	if len(missed) > 0 {
+		verdict = "**Missed: " + strings.Join(missed, "; ") + ".**"
+	}
+	fmt.Fprintf(&b, "\n\n%s\nBeyond the targets, version 2 aims at %s.", verdict, strings.Join(aimed, ", "))
+	return b.String(), len(missed) == 0
 }
