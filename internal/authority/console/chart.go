@@ -31,11 +31,11 @@ type layer struct {
 	Area, Line string // SVG paths
 }
 
-// roundUp returns the least of 2, 4, 6, 10, 20, 40 and so on that is at least n, so that its half is round too.
+// roundUp returns the least of 2, 4, 6, 8, 10, 20, 30, 40 and so on that is at least n, so that its half is round too.
 func roundUp(n uint64) uint64 {
 	for scale := uint64(1); scale < math.MaxUint64/100; scale *= 10 {
-		for _, m := range []uint64{2, 4, 6, 10} {
-			if m*scale >= n {
+		for _, m := range []uint64{2, 3, 4, 6, 8, 10} {
+			if m*scale >= n && m*scale%2 == 0 {
 				return m * scale
 			}
 		}
