@@ -19,6 +19,11 @@ var blakeSchedule = [10][16]int{
 	{10, 2, 8, 4, 7, 6, 1, 5, 15, 11, 9, 14, 3, 12, 13, 0},
 }
 
+// list separates a macro's arguments with commas.
+func list(numbers ...int) string {
+	return strings.ReplaceAll(strings.Trim(fmt.Sprint(numbers), "[]"), " ", ", ")
+}
+
 // blakeAMD64 writes func(h *[8]uint64, block *[128]byte, count, last uint64), BLAKE2b's
 // compression. Y0 to Y3 are the rows.
 func blakeAMD64(f *file) {
@@ -38,9 +43,6 @@ func blakeAMD64(f *file) {
 	})
 	// The second row is the last to be ready, so the other three turn to make the diagonals.
 	f.macro("TURN(first, third)", func() { f.op("VPERMQ $first, Y0, Y0; VPERMQ $0x4e, Y3, Y3; VPERMQ $third, Y2, Y2") })
-	mix := func(words ...int) {
-		f.op("MIX(%s)", strings.ReplaceAll(strings.Trim(fmt.Sprint(words), "[]"), " ", ", "))
-	}
 
 	f.text("blakeBlock", 0, 32)
 	f.op("MOVQ h+0(FP), DI; MOVQ block+8(FP), SI; VMOVDQU right24<>(SB), Y14; VMOVDQU right16<>(SB), Y15")
@@ -48,9 +50,9 @@ func blakeAMD64(f *file) {
 	f.op("VMOVDQU (DI), Y0; VMOVDQU 32(DI), Y1; VMOVDQU ·blakeIV(SB), Y2; VPXOR ·blakeIV+32(SB), Y3, Y3")
 	for round := range 12 {
 		s := blakeSchedule[round%10]
-		mix(s[:8]...)
+		f.op("MIX(%s)", list(s[:8]...))
 		f.op("TURN(0x93, 0x39)")
-		mix(s[14], s[15], s[8], s[9], s[10], s[11], s[12], s[13])
+		f.op("MIX(%s)", list(s[14], s[15], s[8], s[9], s[10], s[11], s[12], s[13]))
 		f.op("TURN(0x39, 0x93)")
 	}
 	f.op("VPXOR Y2, Y0, Y0; VPXOR Y3, Y1, Y1; VPXOR (DI), Y0, Y0; VPXOR 32(DI), Y1, Y1")

@@ -17,6 +17,7 @@ var outputs = map[string]func(*file){
 	"ring_amd64.s":              ringAMD64,
 	"ring_arm64.s":              ringARM64,
 	"symmetric/siphash_arm64.s": sipARM64,
+	"symmetric/blake2b_arm64.s": blakeARM64,
 	"symmetric/siphash_amd64.s": sipAMD64,
 	"symmetric/chacha_amd64.s":  chachaAMD64,
 	"symmetric/blake2b_amd64.s": blakeAMD64,

@@ -3,4 +3,4 @@
 package symmetric
 
 // The assembly needs nothing beyond ARMv8.0.
-const hasSipAssembly = true
+const hasHashAssembly = true

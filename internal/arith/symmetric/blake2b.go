@@ -12,10 +12,10 @@ var blakeIV = [8]uint64{
 	0x510e527fade682d1, 0x9b05688c2b3e6c1f, 0x1f83d9abfb41bd6b, 0x5be0cd19137e2179,
 }
 
-// Blake256 returns a message's unkeyed BLAKE2b-256. The library has AVX2 code too, but
-// its rounds wait on permutations that ours overlap with other work.
+// Blake256 returns a message's unkeyed BLAKE2b-256. The library has no assembly for
+// arm64, and its AVX2 code waits on permutations that ours overlaps with other work.
 func Blake256(msg []byte) (sum [32]byte) {
-	if !hasAVX2 {
+	if !hasHashAssembly {
 		return blake2b.Sum256(msg)
 	}
 	h, count := blakeIV, uint64(0)

@@ -5,7 +5,7 @@ import "golang.org/x/crypto/chacha20"
 // Expand fills dst with the ChaCha20 key stream, for a nonce of zero, of a key that is
 // used for nothing else.
 func Expand(dst []byte, key *[32]byte) {
-	if !hasAVX2 {
+	if !hasChaChaAssembly {
 		expand(dst, key)
 		return
 	}

@@ -55,7 +55,7 @@ func NewShort(msg []byte) (m Short) {
 }
 
 // HasAssembly reports whether this build and processor hash many keys in assembly.
-func HasAssembly() bool { return hasSipAssembly }
+func HasAssembly() bool { return hasHashAssembly }
 
 // group is how many keys the assembly takes at a time.
 const group = 8
@@ -63,7 +63,7 @@ const group = 8
 // Sums sets dst[i] to keys[i].Sum64 of the message.
 func (m *Short) Sums(dst []uint64, keys []SipKey) {
 	dst, done := dst[:len(keys)], 0
-	if hasSipAssembly && len(keys) >= group {
+	if hasHashAssembly && len(keys) >= group {
 		done = len(keys) / group * group
 		sipSums(&dst[0], &keys[0], done, m)
 	}
@@ -73,7 +73,7 @@ func (m *Short) Sums(dst []uint64, keys []SipKey) {
 // Derive sets dst[i] to keys[i].Sum128 of the message.
 func (m *Short) Derive(dst, keys []SipKey) {
 	dst, done := dst[:len(keys)], 0
-	if hasSipAssembly && len(keys) >= group {
+	if hasHashAssembly && len(keys) >= group {
 		done = len(keys) / group * group
 		sipDerive(&dst[0], &keys[0], done, m)
 	}
@@ -87,7 +87,7 @@ func (m *Short) Bits(dst []byte, keys []SipKey) {
 	if len(keys) != group*len(dst) || m.count != 2 {
 		panic("symmetric: Bits needs eight keys for each byte, and a message of two words")
 	}
-	if hasSipAssembly {
+	if hasHashAssembly {
 		sipBits(&dst[0], &keys[0], len(keys), m)
 	} else {
 		m.bits(dst, keys)

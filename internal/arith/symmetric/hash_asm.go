@@ -2,6 +2,11 @@
 
 package symmetric
 
+// blakeBlock compresses a block into h. count is the message's bytes so far, and last is all ones or zero.
+//
+//go:noescape
+func blakeBlock(h *[8]uint64, block *[128]byte, count, last uint64)
+
 // In each of these, count is a positive multiple of group.
 
 //go:noescape
