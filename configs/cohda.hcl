@@ -44,7 +44,10 @@ radio "cohda" {
 # Holds the unit to its share of a crowded channel: see docs/congestion.md.
 congestion {
   # target = 0.68
-  # burst  = 1
+
+  # Messages that may go back to back. The default, 1, is the standard's, and
+  # refuses a second message within 25 ms even on an empty channel.
+  burst = 3
 }
 
 # For example, so that a unit that starts out of coverage knows the time:

@@ -221,7 +221,10 @@ func describeMembership(m client.Membership) string {
 	if !m.Formed {
 		return line
 	}
-	line += fmt.Sprintf("; %d members", m.Members)
+	line += fmt.Sprintf("; %d member", m.Members)
+	if m.Members != 1 {
+		line += "s"
+	}
 	if m.Votes > 0 {
 		line += fmt.Sprintf("; %d of %d founders have left or voted to dissolve", m.Votes, m.Founders)
 	}
