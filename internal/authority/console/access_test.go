@@ -357,3 +357,22 @@ func TestBadRequestsAreExplained(t *testing.T) {
 		s.signIn(s.viewer).get("/vehicles?q=is:parked").want(http.StatusOK, `role="alert"`, "parked")
 	})
 }
+
+func TestTheConsoleLeavesTheDatabaseRoomForVehicles(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newSite(t, "")
+		s.suspects.compute = func(ctx context.Context) (suspects, error) { <-ctx.Done(); return suspects{}, ctx.Err() }
+		for range 2 * maxAtWork { // waiting for a figure takes no turn
+			go func() { s.call(s.viewer, "/suspects", "") }()
+		}
+		synctest.Wait()
+		if !s.atWork.TryAcquire(maxAtWork) {
+			t.Fatal("calls that wait for a figure hold up the others")
+		}
+		s.call(s.viewer, "/vehicles", "").want(http.StatusTooManyRequests, "too busy")
+		s.atWork.Release(maxAtWork)
+		s.bulk.Lock()
+		s.call(s.viewer, "/vehicles.csv", "").want(http.StatusTooManyRequests, "another import or export")
+		s.call(s.viewer, "/vehicles", "").want(http.StatusOK)
+	})
+}

@@ -25,7 +25,7 @@ const (
 )
 
 // BenchmarkPages loads each page of a large fleet, and fails if one takes pageTarget. It
-// does so twice: "busy" while suspects and the sums of reports are first computed, and
+// does so twice: "busy" while the figures of the background are first computed, and
 // "settled" afterwards. cpu-ms/op is this process's, so it leaves out PostgreSQL's.
 func BenchmarkPages(b *testing.B) {
 	targets := []string{
@@ -73,8 +73,13 @@ func BenchmarkPages(b *testing.B) {
 				b.Fatalf("%d senders (%+v), and %d periods scored (%+v)", len(sums.groups), sumsAge, found.Scored, foundAge)
 			}
 			b.Logf("the sums and the suspects were ready within %v", time.Since(start))
-			for _, expires := range []*time.Time{&s.senders.expires, &s.suspects.expires} {
-				s.work.group.Wait()
+			s.work.group.Wait()
+			start = time.Now()
+			if size := testutil.Must(surveyFleet(s.ctx, s.service.Fleet())).Summary.Vehicles; size != largeFleet {
+				b.Fatalf("the first page counts %d vehicles", size)
+			}
+			b.Logf("the first page's counts take %v", time.Since(start))
+			for _, expires := range []*time.Time{&s.standing.expires, &s.senders.expires, &s.suspects.expires} {
 				*expires = time.Now().Add(time.Hour)
 			}
 			load("settled", targets)

@@ -91,12 +91,13 @@ func (c *cached[T]) invalidate() {
 }
 
 // How long a page, and a call of the API, wait for a cached figure that is due.
-const pageWait, apiWait = 100 * time.Millisecond, 20 * time.Second
+const pageWait, apiWait = 150 * time.Millisecond, 20 * time.Second
 
-// patience returns the context for a call's cached figures.
+// patience returns the context for a call's cached figures. The call must be done with the database.
 func (c *call) patience() (context.Context, context.CancelFunc) {
+	c.release()
 	if c.api {
-		return context.WithTimeout(c.ctx, apiWait)
+		return context.WithDeadline(c.ctx, c.began.Add(apiWait))
 	}
-	return context.WithTimeout(c.ctx, pageWait)
+	return context.WithDeadline(c.ctx, c.began.Add(pageWait))
 }

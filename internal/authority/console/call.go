@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 	"unicode/utf8"
 
@@ -26,13 +27,15 @@ type call struct {
 	api     bool
 	query   url.Values
 	in      input // the body of a POST
+	began   time.Time
+	release func() // gives up its turn at the database; it may be called again
 
 	operator store.Operator     // zero until authorized
 	service  *authority.Service // from then on, it acts in the operator's name
 }
 
 func (c *Console) newCall(w http.ResponseWriter, r *http.Request) *call {
-	return &call{console: c, w: w, r: r, ctx: r.Context(), api: strings.HasPrefix(r.URL.Path, "/api/"), query: r.URL.Query(), service: c.service}
+	return &call{console: c, w: w, r: r, ctx: r.Context(), api: strings.HasPrefix(r.URL.Path, "/api/"), query: r.URL.Query(), began: time.Now(), service: c.service}
 }
 
 // A reply is what a route returns. The API gives only its data.
@@ -83,6 +86,10 @@ func (c *call) run(rt route) (reply, error) {
 	}
 	timeout, limit := requestTimeout, int64(maxBody)
 	if rt.bulk {
+		if !c.console.bulk.TryLock() {
+			return reply{}, refusal{http.StatusTooManyRequests, "another import or export is in progress; try again when it has ended"}
+		}
+		defer c.console.bulk.Unlock()
 		timeout, limit = bulkTimeout, maxBulkBody
 		control, deadline := http.NewResponseController(c.w), time.Now().Add(timeout)
 		_, _ = control.SetReadDeadline(deadline), control.SetWriteDeadline(deadline) // if these fail, so will the request
@@ -93,19 +100,26 @@ func (c *call) run(rt route) (reply, error) {
 	if err := checkText(c.query); err != nil {
 		return reply{}, err
 	}
-	if rt.method == get {
-		return rt.do(c)
-	}
-	if err := c.readInput(limit); err != nil {
-		return reply{}, err
-	}
-	if rt.role != anyone && !c.api {
-		if err := c.checkProof(); err != nil {
+	if rt.method == post {
+		if err := c.readInput(limit); err != nil {
 			return reply{}, err
 		}
+		if rt.role != anyone && !c.api {
+			if err := c.checkProof(); err != nil {
+				return reply{}, err
+			}
+		}
+	}
+	if !rt.bulk {
+		if c.console.atWork.Acquire(c.ctx, 1) != nil {
+			return reply{}, refusal{http.StatusTooManyRequests, "the console is too busy; try again"}
+		}
+		c.release = sync.OnceFunc(func() { c.console.atWork.Release(1) })
+		defer c.release()
 	}
 	out, err := rt.do(c)
-	if err == nil && rt.role == store.Admin {
+	if err == nil && rt.method == post && rt.role == store.Admin {
+		c.console.standing.invalidate()
 		c.console.senders.invalidate()
 		c.console.suspects.invalidate()
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 	"golang.org/x/net/netutil"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/v2vauth/obud/internal/authority"
 )
@@ -26,6 +27,10 @@ const (
 	requestTimeout = 30 * time.Second
 	bulkTimeout    = 10 * time.Minute
 	idleTimeout    = time.Minute
+
+	// Vehicles share the database's eight reading connections. Each request at work uses one,
+	// as do an import or export and the three cached figures, so two are left for them.
+	maxAtWork = 2
 )
 
 // Options are a console's settings.
@@ -45,7 +50,10 @@ type Console struct {
 	failures  failures
 	pages     pages
 	handler   http.Handler
+	atWork    *semaphore.Weighted // requests that are using the database
+	bulk      sync.Mutex          // the import or export in progress
 
+	standing cached[standing]
 	senders  cached[senders]
 	suspects cached[suspects]
 	work     background
@@ -66,7 +74,7 @@ func New(s *authority.Service, options Options) (*Console, error) {
 	if options.Log == nil {
 		options.Log = hclog.NewNullLogger()
 	}
-	c := &Console{options: options, service: s, operators: authority.OperatorsOf(s)}
+	c := &Console{options: options, service: s, operators: authority.OperatorsOf(s), atWork: semaphore.NewWeighted(maxAtWork)}
 	if options.Cert != "" {
 		c.cert = &certificate{certFile: options.Cert, keyFile: options.Key, log: options.Log}
 		if _, err := c.cert.current(); err != nil {
@@ -78,6 +86,7 @@ func New(s *authority.Service, options Options) (*Console, error) {
 		return nil, err
 	}
 	c.work.ctx, c.work.cancel = context.WithCancel(context.Background())
+	c.standing.work, c.standing.compute = &c.work, func(ctx context.Context) (standing, error) { return surveyFleet(ctx, s.Fleet()) }
 	c.senders.work, c.senders.compute = &c.work, func(ctx context.Context) (senders, error) { return sumUpReports(ctx, s) }
 	c.suspects.work, c.suspects.compute = &c.work, func(ctx context.Context) (suspects, error) { return findSuspects(ctx, s) }
 	c.handler = c.guard(c.router())

@@ -2,21 +2,16 @@ package console
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"time"
-
-	"golang.org/x/sync/errgroup"
 
 	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/authority/store"
 )
 
-const (
-	// examples is how many vehicles the first page names for each reason.
-	examples = 6
-	// examplesFrom is how many of the vehicles that most need attention those are taken from.
-	examplesFrom = 200
-)
+// examples is how many vehicles the first page names for each reason.
+const examples = 6
 
 // A span is how far back the charts go.
 type span struct {
@@ -37,11 +32,40 @@ type concern struct {
 	Examples []string            `json:"examples"`
 }
 
-type firstPage struct {
+// standing is how the whole fleet is doing.
+type standing struct {
 	Summary  authority.Summary `json:"summary"`
 	Concerns []concern         `json:"attention"`
-	Series   authority.Series  `json:"series"`
-	Span     string            `json:"span"`
+}
+
+func surveyFleet(ctx context.Context, fleet authority.Fleet) (standing, error) {
+	summary, err := fleet.Summary(ctx)
+	if err != nil {
+		return standing{}, err
+	}
+	found := standing{summary, []concern{}}
+	for _, reason := range authority.Attentions {
+		item := concern{Reason: reason, Why: reason.Explain(), Vehicles: summary.Attention[reason], Examples: []string{}}
+		if item.Vehicles == 0 {
+			continue
+		}
+		first, err := fleet.Query(ctx, authority.VehicleQuery{Filter: []authority.Term{{Field: "attention", Values: []string{string(reason)}}}, Limit: examples})
+		if err != nil {
+			return standing{}, err
+		}
+		for _, v := range first.Vehicles {
+			item.Examples = append(item.Examples, v.Name)
+		}
+		found.Concerns = append(found.Concerns, item)
+	}
+	return found, nil
+}
+
+type firstPage struct {
+	standing
+	Age
+	Series authority.Series `json:"series"`
+	Span   string           `json:"span"`
 
 	OpenReports int                 `json:"open_reports"`
 	Reported    []store.ReportGroup `json:"reported"` // the first unrevoked vehicles with open reports
@@ -57,7 +81,7 @@ func (firstPage) Spans() []span { return spans }
 func (p firstPage) Status(s authority.Status) int { return p.Summary.Status[s] }
 
 func overview(c *call) (reply, error) {
-	page := firstPage{Span: cmp.Or(c.query.Get("span"), "24h"), Concerns: []concern{}, Reported: []store.ReportGroup{}, Suspects: []authority.Suspect{}}
+	page := firstPage{Span: cmp.Or(c.query.Get("span"), "24h"), Reported: []store.ReportGroup{}, Suspects: []authority.Suspect{}}
 	if c.console.options.Demo && !c.query.Has("span") {
 		page.Span = spans[0].Name
 	}
@@ -65,35 +89,17 @@ func overview(c *call) (reply, error) {
 	if chosen < 0 {
 		return reply{}, badRequest("span is %.40q; it must be 10m, 1h, 24h, 7d or 30d", page.Span)
 	}
-	ctx, cancel := c.patience()
-	defer cancel()
-	var (
-		fleet = c.service.Fleet()
-		worst authority.VehiclePage
-		group errgroup.Group
-	)
-	group.Go(func() (err error) { page.Summary, err = fleet.Summary(c.ctx); return err })
-	group.Go(func() (err error) { page.Series, err = fleet.Series(c.ctx, spans[chosen].length); return err })
-	group.Go(func() (err error) {
-		worst, err = fleet.Query(c.ctx, authority.VehicleQuery{Filter: []authority.Term{{Field: "attention", Values: []string{"any"}}}, Sort: "attention", Limit: examplesFrom})
-		return err
-	})
-	if err := group.Wait(); err != nil {
+	// All three are computed during one wait.
+	c.console.standing.refresh()
+	c.console.senders.refresh()
+	c.console.suspects.refresh()
+	var err error
+	if page.Series, err = c.service.Fleet().Series(c.ctx, spans[chosen].length); err != nil {
 		return reply{}, err
 	}
-	for _, reason := range authority.Attentions {
-		item := concern{Reason: reason, Why: reason.Explain(), Vehicles: page.Summary.Attention[reason], Examples: []string{}}
-		for _, v := range worst.Vehicles {
-			if len(item.Examples) < examples && slices.Contains(v.Attention, reason) {
-				item.Examples = append(item.Examples, v.Name)
-			}
-		}
-		if item.Vehicles > 0 {
-			page.Concerns = append(page.Concerns, item)
-		}
-	}
-
-	c.console.suspects.refresh() // so that both are computed during one wait
+	ctx, cancel := c.patience()
+	defer cancel()
+	page.standing, page.Age = c.console.standing.get(ctx)
 	reported, age := c.console.senders.get(ctx)
 	page.OpenReports, page.ReportsAge = reported.open, age
 	for _, g := range reported.groups {

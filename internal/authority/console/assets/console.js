@@ -31,7 +31,7 @@ let refreshed = Date.now(), refreshing = false;
 const inUse = () => one("main :focus, main details.action[open]") || !getSelection().isCollapsed;
 
 async function refresh() {
-  const interval = one("[data-updating]") ? 2000 : one("[data-live]") ? 10000 : Infinity;
+  const interval = one("[data-updating]") ? 500 : one("[data-live]") ? 10000 : Infinity;
   if (refreshing || document.hidden || inUse() || Date.now() - refreshed < interval) return;
   refreshing = true;
   try {
