@@ -131,7 +131,7 @@ type pair struct{ daemon, relay time.Duration }
 
 // cryptography times the fleet's seal and verify as `obud bench` does.
 func (f *fleet) cryptography(ctx context.Context) (bench.Result, error) {
-	results, err := bench.Run(ctx, []pseudonym.Params{f.issuer.Params()}, time.Second)
+	results, err := bench.Run(ctx, []pseudonym.Params{f.issuer.Params()}, 2*time.Second)
 	if err != nil {
 		return bench.Result{}, err
 	}

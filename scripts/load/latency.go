@@ -82,7 +82,7 @@ func latency(ctx context.Context, l *lab) error {
 
 	all, change, changes := make([]time.Duration, 0, count), make([]time.Duration, 0, count), 0
 	group.Go(func() error {
-		defer time.AfterFunc(2*length, func() { stream.Close() }).Stop()
+		defer time.AfterFunc(length+40*time.Second, func() { stream.Close() }).Stop()
 		p := f.issuer.Params()
 		for len(all) < count {
 			e, err := stream.Next()

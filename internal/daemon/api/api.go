@@ -72,7 +72,7 @@ func Serve(ctx context.Context, l net.Listener, d *daemon.Daemon, m metrics.Moni
 			web.Close()
 		}
 	})
-	err := web.Serve(l)
+	err := web.Serve(quietListener{l})
 	if stop() {
 		return errors.Join(err, web.Close())
 	}

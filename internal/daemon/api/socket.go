@@ -72,6 +72,9 @@ func clearStale(path string) error {
 type peerKey struct{}
 
 func withPeer(ctx context.Context, conn net.Conn) context.Context {
+	if quiet, ok := conn.(quietConn); ok {
+		conn = quiet.UnixConn
+	}
 	return context.WithValue(ctx, peerKey{}, conn)
 }
 

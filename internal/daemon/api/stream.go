@@ -7,7 +7,6 @@ import (
 	"net"
 	"os"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -141,9 +140,9 @@ func (s *stream) frame(chunk []byte) {
 // cannot block it does not tell the scheduler, which would wake its monitor thread.
 func (s *stream) write() error {
 	for len(s.unsent) > 0 {
-		n, _, errno := unix.RawSyscall(unix.SYS_WRITE, uintptr(s.fd), uintptr(unsafe.Pointer(&s.unsent[0])), uintptr(len(s.unsent)))
-		if errno != 0 {
-			return errno
+		n, err := rawTransfer(unix.SYS_WRITE, uintptr(s.fd), s.unsent)
+		if err != nil {
+			return err
 		}
 		s.unsent = s.unsent[n:]
 	}

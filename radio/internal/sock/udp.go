@@ -1,6 +1,7 @@
 package sock
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -173,23 +174,31 @@ func (u *UDP) Write(datagram, oob []byte, to netip.AddrPort) error {
 	return sendError(err, to.String())
 }
 
-// writeNow writes with no deadline, since setting one wakes the thread in Go's
-// poller. It returns os.ErrDeadlineExceeded for a write that package net must make.
+// writeNow writes with no deadline and without telling the scheduler, since each would
+// wake a thread. It returns os.ErrDeadlineExceeded for a write that package net must make.
 func (u *UDP) writeNow(datagram, oob []byte, to netip.AddrPort) error {
-	var name unix.Sockaddr
-	switch ip, port := to.Addr().Unmap(), int(to.Port()); {
-	case ip.Is4():
-		name = &unix.SockaddrInet4{Addr: ip.As4(), Port: port}
-	case ip.Zone() == "":
-		name = &unix.SockaddrInet6{Addr: ip.As16(), Port: port}
-	default:
+	if to.Addr().Zone() != "" {
 		return os.ErrDeadlineExceeded
 	}
-	err := u.Control(func(fd int) error { return unix.Sendmsg(fd, datagram, oob, name, 0) })
-	if errors.Is(err, unix.EAGAIN) {
-		return os.ErrDeadlineExceeded
+	name := unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.Addr().As16()}
+	if ip := to.Addr().Unmap(); ip.Is4() {
+		*(*unix.RawSockaddrInet4)(unsafe.Pointer(&name)) = unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: ip.As4()}
 	}
-	return err
+	binary.BigEndian.PutUint16((*[2]byte)(unsafe.Pointer(&name.Port))[:], to.Port())
+	data := unix.Iovec{Base: unsafe.SliceData(datagram)}
+	data.SetLen(len(datagram))
+	m := unix.Msghdr{Name: (*byte)(unsafe.Pointer(&name)), Namelen: unix.SizeofSockaddrInet6, Iov: &data, Iovlen: 1, Control: unsafe.SliceData(oob)}
+	m.SetControllen(len(oob))
+	return u.Control(func(fd int) error {
+		switch _, _, errno := unix.RawSyscall(unix.SYS_SENDMSG, uintptr(fd), uintptr(unsafe.Pointer(&m)), unix.MSG_DONTWAIT); errno {
+		case 0:
+			return nil
+		case unix.EAGAIN:
+			return os.ErrDeadlineExceeded
+		default:
+			return errno
+		}
+	})
 }
 
 // Status fills in Up, Problem, Warnings and Overruns.
@@ -215,7 +224,7 @@ func (u *UDP) Status() radio.Status {
 var socketDrops = func(fd int) (uint32, error) {
 	var info [unix.SK_MEMINFO_VARS]uint32
 	size := uint32(unsafe.Sizeof(info))
-	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+	_, _, errno := unix.RawSyscall6(unix.SYS_GETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
 		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
 	if errno != 0 {
 		return 0, errno
