@@ -1,6 +1,6 @@
 // Command figures measures this machine, and rewrites the tables and the chart of
 // docs/performance.md. Run it from the top of the repository, on an idle machine.
-// It takes about eight minutes, and fails if a target is missed, after writing.
+// It takes about seven minutes, and fails if a target is missed, after writing.
 //
 //	go run ./scripts/figures [-only speed,load,arm,air,rate]
 package main
