@@ -3,6 +3,8 @@ package authority
 import (
 	"context"
 	"fmt"
+	"maps"
+	"math"
 
 	"github.com/v2vauth/obud/internal/authority/store"
 	"github.com/v2vauth/obud/internal/text"
@@ -32,9 +34,13 @@ type ImportResult struct {
 }
 
 // Import adds all of a sheet's vehicles, or none. An error names the row at fault.
-// The Delivery hears nothing in a dry run, or if no vehicle is new.
+// The Delivery has nothing to save in a dry run, or if no vehicle is new.
 func (s *Service) Import(ctx context.Context, sheet Sheet, options ImportOptions, to Delivery) (ImportResult, error) {
 	plan, err := planImport(ctx, s.store.Reader, sheet, options)
+	var stale []Row
+	if err == nil && options.UpdateLabels {
+		stale, err = staleRows(ctx, s.store.Reader, sheet, plan.existing)
+	}
 	if err != nil || options.DryRun {
 		return plan.ImportResult, err
 	}
@@ -59,18 +65,16 @@ func (s *Service) Import(ctx context.Context, sheet Sheet, options ImportOptions
 				return errRowTaken(row)
 			}
 		}
-		if options.UpdateLabels {
-			if err := s.Actions().relabelRows(ctx, tx, sheet, plan.existing); err != nil {
-				return err
-			}
+		if err := s.Actions().relabelRows(ctx, tx, sheet, stale, to); err != nil {
+			return err
 		}
 		labels := func(i int) Labels { return sheet.labelsOf(plan.fresh[i]) }
 		return s.add(ctx, tx, tickets, labels, func(done int) { to.progress(done, len(tickets)) })
 	})
 }
 
-func (a Actions) relabelRows(ctx context.Context, tx *store.Tx, sheet Sheet, rows []Row) error {
-	for _, row := range rows {
+func (a Actions) relabelRows(ctx context.Context, tx *store.Tx, sheet Sheet, rows []Row, to Delivery) error {
+	for i, row := range rows {
 		v, err := byName(ctx, tx.Reader, row.Name)
 		if err == nil {
 			_, err = a.relabel(ctx, tx, v, sheet.labelsOf(row))
@@ -78,8 +82,35 @@ func (a Actions) relabelRows(ctx context.Context, tx *store.Tx, sheet Sheet, row
 		if err != nil {
 			return fmt.Errorf("row %d: %w", row.Number, err)
 		}
+		to.progress(i+1, len(rows))
 	}
 	return nil
+}
+
+// staleRows returns the rows whose vehicles have other labels than the sheet gives. It runs
+// before the transaction, so that a sheet with few changes holds up other writes only briefly.
+func staleRows(ctx context.Context, db store.Reader, sheet Sheet, rows []Row) (stale []Row, _ error) {
+	stored, err := db.Labels(ctx, 0, math.MaxUint32)
+	if err != nil {
+		return nil, err
+	}
+	labelsOf := make(map[string]Labels, len(stored))
+	for v, err := range db.Vehicles(ctx, 0) {
+		if err != nil {
+			return nil, err
+		}
+		labelsOf[v.Name] = stored[v.Number]
+	}
+	for _, row := range rows {
+		all := Labels{}
+		maps.Copy(all, labelsOf[row.Name])
+		if changed := all.apply(sheet.labelsOf(row)); len(all) > maxLabels {
+			return nil, fmt.Errorf("row %d: %w", row.Number, errManyLabels(row.Name, all))
+		} else if len(changed) > 0 {
+			stale = append(stale, row)
+		}
+	}
+	return stale, nil
 }
 
 func errRowTaken(row Row) error {

@@ -137,6 +137,9 @@ func TestImportingASheetAgain(t *testing.T) {
 		wantLines(t, append(saved, s.labels("bus-1"), s.labels("bus-2")), "plate=AB1", "depot=west, plate=AB2")
 		wantLines(t, s.byAna(), "add bus-1", "add bus-2", "add BUS-1", "label bus-1 depot", "label bus-2 depot")
 
+		wide := "name" + strings.Repeat(",c", maxLabels) + "\nbus-1" + strings.Repeat(",x", maxLabels)
+		wantRefusal(t, testutil.Err(load(wide, ImportOptions{UpdateLabels: true, DryRun: true})), ErrInvalid, "row 2: \"bus-1\" would have 33 labels")
+
 		testutil.Must(s.Actions().Rename(s.ctx, "bus-2", "coach"))
 		wantLines(t, testutil.Must(load(first+"van,,\nVan,,\n", ImportOptions{SkipExisting: true, DryRun: true})).Warnings,
 			`row 3: "bus-2" is taken for a new vehicle, though "coach" once had that name`, `row 5: "Van" is easily taken for "van", which is another vehicle`)

@@ -68,6 +68,21 @@ func (l Labels) rows(vehicle uint32) (rows []store.Label) {
 	return rows
 }
 
+// apply makes changes, of which the empty ones delete, and returns the names of those that made a difference.
+func (l Labels) apply(changes Labels) (changed []string) {
+	for name, value := range changes {
+		if l[name] != value {
+			l[name], changed = value, append(changed, name)
+		}
+	}
+	maps.DeleteFunc(l, func(_, value string) bool { return value == "" })
+	return changed
+}
+
+func errManyLabels(vehicle string, all Labels) error {
+	return refuse(ErrInvalid, "%q would have %d labels, and the limit is %d; delete some first", vehicle, len(all), maxLabels)
+}
+
 // Label sets some of a vehicle's labels, deletes those given as empty, and returns all that it then has.
 func (a Actions) Label(ctx context.Context, name string, changes Labels) (all Labels, err error) {
 	if changes, err = changes.cleaned(); err != nil {
@@ -87,18 +102,12 @@ func (a Actions) relabel(ctx context.Context, tx *store.Tx, v store.Vehicle, cha
 	}
 	all := Labels{}
 	maps.Copy(all, stored[v.Number])
-	var changed []string
-	for name, value := range changes {
-		if all[name] != value {
-			all[name], changed = value, append(changed, name)
-		}
-	}
-	maps.DeleteFunc(all, func(_, value string) bool { return value == "" })
+	changed := all.apply(changes)
 	switch {
 	case len(changed) == 0:
 		return all, nil
 	case len(all) > maxLabels:
-		return nil, refuse(ErrInvalid, "%q would have %d labels, and the limit is %d; delete some first", v.Name, len(all), maxLabels)
+		return nil, errManyLabels(v.Name, all)
 	}
 	if err := tx.Registry().DropLabels(ctx, v.Number); err != nil {
 		return nil, err

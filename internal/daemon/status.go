@@ -76,7 +76,7 @@ func (s *session) judge(status *client.Status) {
 	switch {
 	case s.revoked.known() || s.keys.listed():
 		status.State, status.Problem = client.Revoked,
-			"this vehicle is revoked, and others drop its frames; get a new enrolment token with `aad vehicle rejoin`, then run `obud enroll -` and paste it"
+			"this vehicle is revoked or retired, and others drop its frames; get a new enrolment token with `aad vehicle rejoin`, then run `obud enroll -` and paste it"
 	case s.revoked.unknown.Load():
 		status.State, status.Problem = client.Refused, refusedProblem+": "+errUnknown.Error()
 	case cannotSeal != nil && !status.Clock.Usable:

@@ -31,6 +31,8 @@ func TestAnOperatorsActionsReachTheUnits(t *testing.T) {
 	car.Await("its new name", func(s client.Status) bool { return s.Vehicle == "Büs 2" })
 	server.Stop()
 	car.Daemon.Stop()
+	doctor, _ := car.Command("doctor").Output() // which fails, since the authority is away
+	says(t, doctor, "Büs 2, generation 1")
 	car.Start()
 	says(t, car.Run("status"), "Büs 2, generation 1")
 	aa.Start(0)

@@ -54,6 +54,7 @@ func TestACopiedCardIsNamedAndRevoked(t *testing.T) {
 	if s := units[2].Status(); s.Delivered != 1 || s.Dropped["tags"] < 20 {
 		t.Errorf("a reporter delivered %d and dropped %v", s.Delivered, s.Dropped)
 	}
+	says(t, aa.Run("report", "show", "--untraceable"), `"crash ahead"`)
 	aa.Run("vehicle", "revoke", "copied")
 	says(t, aa.Run("suspect", "list"), "STRENGTH", "copied", "yes")
 	if out := aa.Run("suspect", "leads"); len(out) > 0 {

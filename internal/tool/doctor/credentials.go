@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/v2vauth/obud/internal/daemon"
 	"github.com/v2vauth/obud/keystore"
 	"github.com/v2vauth/obud/pseudonym"
 )
@@ -39,11 +40,11 @@ func (e *exam) credentials(context.Context) {
 	const fix = "run the daemon within reach of the authority"
 	switch until := params.PeriodStart(end).Time().UTC(); {
 	case end == first:
-		e.say(Failed, "%s has no credential for now%s; %s", e.unit.Name, by, fix)
+		e.say(Failed, "%s has no credential for now%s; %s", daemon.VehicleName(e.unit), by, fix)
 	case until.Sub(now) < e.window()/4:
-		e.say(Warning, "%s's credentials run out in %v%s; %s", e.unit.Name, until.Sub(now).Round(time.Second), by, fix)
+		e.say(Warning, "%s's credentials run out in %v%s; %s", daemon.VehicleName(e.unit), until.Sub(now).Round(time.Second), by, fix)
 	default:
-		e.say(OK, "%s, generation %d, %s profile, is provisioned until %s", e.unit.Name, e.unit.Generation, params.Profile, until.Format(time.RFC3339))
+		e.say(OK, "%s, generation %d, %s profile, is provisioned until %s", daemon.VehicleName(e.unit), e.unit.Generation, params.Profile, until.Format(time.RFC3339))
 	}
 }
 
