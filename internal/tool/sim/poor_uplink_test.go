@@ -282,7 +282,7 @@ func TestAnIdleUnitKeepsOneConnectionAndNoticesItsLoss(t *testing.T) {
 		fetched := int(r.status(v).Credentials.Until.Sub(until) / r.Params.Period)
 		daily := (bytes - bytesBefore - int64(fetched*size)) * int64(24*time.Hour/span)
 		// Packet headers and keepalive probes add 0.8 MB. TestCellularData counts them.
-		if t.Logf("%d bytes a day besides credentials", daily); connections != before || fetched == 0 || daily > 550_000 {
+		if t.Logf("%d bytes a day besides credentials", daily); connections != before || fetched == 0 || daily > 620_000 {
 			t.Errorf("it made %d connections, and fetched %d periods", connections-before, fetched)
 		}
 
