@@ -91,9 +91,15 @@ func (s *session) judge(status *client.Status) {
 		status.State = client.Ready
 	}
 
-	status.Warnings, status.WarningKinds = s.warnings.listWithKinds()
 	warn := func(kind, text string) {
 		status.Warnings, status.WarningKinds = append(status.Warnings, text), append(status.WarningKinds, kind)
+	}
+	texts, kinds := s.warnings.listWithKinds()
+	for i, kind := range kinds {
+		// The advice for a copy is to revoke it.
+		if status.State != client.Revoked || kind != "cloned" && kind != "own_keys" {
+			warn(kind, texts[i])
+		}
 	}
 	if status.Clock.Usable && status.Clock.Advice != "" {
 		warn("clock", status.Clock.Advice)

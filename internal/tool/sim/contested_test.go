@@ -103,6 +103,10 @@ func TestAUnitThatHearsItsOwnKeysWarnsAndReports(t *testing.T) {
 			if !reported {
 				r.t.Errorf("%v: no report", profile)
 			}
+			r.revoke(v)
+			if s := r.status(v); s.State != client.Revoked || len(s.Warnings) > 0 {
+				r.t.Errorf("%v: once revoked, it is %s with the advice %q", profile, s.State, s.Warnings)
+			}
 		})
 	}
 }
