@@ -40,7 +40,7 @@ func (d *Daemon) control(s *session, f *frame.Frame, wsm []byte, r radio.Recepti
 	if len(f.Payload) >= controlHeaderSize && bytes.HasPrefix(f.Payload, []byte(controlMarker)) {
 		switch body := f.Payload[controlHeaderSize:]; controlKind(f.Payload[len(controlMarker)]) {
 		case blacklistKind:
-			s.relay.hear(f, body)
+			s.relay.hear(new(*f), body) // it would move every frame's f to the heap
 		case clusterKind:
 			if m, ok := s.clusters.hear(f, body); ok {
 				d.deliver(s, f, m, wsm, r)
