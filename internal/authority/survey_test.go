@@ -1,13 +1,16 @@
 package authority
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -196,14 +199,14 @@ func BenchmarkFleet(b *testing.B) {
 			run := func(name string, query func() error) {
 				b.Run(name, func(b *testing.B) {
 					quickest := time.Hour // which a busy machine disturbs least
-					cpu := cpuTime()
+					cpu := cpuTime("self")
 					for b.Loop() {
 						began := time.Now()
 						testutil.OK(b, query())
 						quickest = min(quickest, time.Since(began))
 					}
 					b.ReportMetric(quickest.Seconds()*1000, "best-ms")
-					b.ReportMetric((cpuTime()-cpu).Seconds()*1000/float64(b.N), "cpu-ms/op")
+					b.ReportMetric((cpuTime("self")-cpu).Seconds()*1000/float64(b.N), "cpu-ms/op")
 				})
 			}
 			run("summary", func() error { return testutil.Err(f.Summary(s.ctx)) })
@@ -229,11 +232,21 @@ func BenchmarkFleet(b *testing.B) {
 	}
 }
 
-// cpuTime is this process's, which includes SQLite's and not PostgreSQL's.
-func cpuTime() time.Duration {
-	var usage syscall.Rusage
-	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &usage) // fails only for a bad argument
-	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+// cpuTime is that of a process and its descendants, which include PostgreSQL, to 10 ms.
+func cpuTime(pid string) (total time.Duration) {
+	stat, _ := os.ReadFile("/proc/" + pid + "/stat") // it may have ended
+	if fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])); len(fields) >= 15 {
+		for _, ticks := range fields[11:15] { // its own and its ended children's, in user and kernel mode
+			total += time.Duration(testutil.Must(strconv.Atoi(ticks))) * 10 * time.Millisecond
+		}
+	}
+	for _, path := range testutil.Must(filepath.Glob("/proc/" + pid + "/task/*/children")) {
+		children, _ := os.ReadFile(path)
+		for child := range strings.FieldsSeq(string(children)) {
+			total += cpuTime(child)
+		}
+	}
+	return total
 }
 
 func (s *site) fill(size int) {

@@ -214,9 +214,16 @@ func (v *Survey) condition(w *where, field, value string) (string, error) {
 	return "", badQuery("a field", field, Fields)
 }
 
-// contains returns the condition that a column holds part, in any case. It spells out
-// the cases, since SQLite folds only ASCII, and PostgreSQL what its locale knows.
+// contains returns the condition that a column holds part, in any case. Beyond ASCII it
+// spells out the cases, since SQLite folds no more, and PostgreSQL what its locale knows.
 func (v *Survey) contains(w *where, part string) func(column string) string {
+	if !strings.ContainsFunc(part, func(r rune) bool { return r > unicode.MaxASCII }) { // several times quicker
+		like := " LIKE " + w.param("%"+strings.NewReplacer(`\`, `\\`, "%", `\%`, "_", `\_`).Replace(strings.ToLower(part))+"%") + ` ESCAPE '\'`
+		if v.postgres {
+			return func(column string) string { return "lower(" + column + ` COLLATE "C")` + like }
+		}
+		return func(column string) string { return column + like }
+	}
 	var pattern strings.Builder
 	for _, r := range part {
 		cases := string(r)
@@ -232,15 +239,11 @@ func (v *Survey) contains(w *where, part string) func(column string) string {
 			pattern.WriteString(cases)
 		}
 	}
-	var test string
-	switch ascii := !strings.ContainsFunc(part, func(r rune) bool { return r > unicode.MaxASCII }); {
-	case v.postgres:
-		test = " ~ " + w.param(pattern.String())
-	case ascii: // several times quicker
-		test = " LIKE " + w.param("%"+strings.NewReplacer(`\`, `\\`, "%", `\%`, "_", `\_`).Replace(part)+"%") + ` ESCAPE '\'`
-	default:
-		test = " GLOB " + w.param("*"+pattern.String()+"*")
+	operator, text := " GLOB ", "*"+pattern.String()+"*"
+	if v.postgres {
+		operator, text = " ~ ", pattern.String()
 	}
+	test := operator + w.param(text)
 	return func(column string) string { return column + test }
 }
 
