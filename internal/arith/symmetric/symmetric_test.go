@@ -9,10 +9,12 @@ import (
 	"golang.org/x/crypto/blake2b"
 )
 
+func fill(random *rand.ChaCha8, b []byte) { _, _ = random.Read(b) } // it never fails
+
 func randomKeys(random *rand.ChaCha8, n int) []SipKey {
 	keys := make([]SipKey, n)
 	for i := range keys {
-		random.Read(keys[i][:])
+		fill(random, keys[i][:])
 	}
 	return keys
 }
@@ -24,7 +26,7 @@ func TestManyKeysMatchOneAtATime(t *testing.T) {
 	for size := range 40 {
 		for _, n := range []int{0, 1, 4, 7, 8, 9, 16, 31, 32, 256, 288, 1024} {
 			keys, msg := randomKeys(random, n), make([]byte, size)
-			random.Read(msg)
+			fill(random, msg)
 			m := NewShort(msg)
 			sums, derived, bits := make([]uint64, n+1), make([]SipKey, n+1), make([]byte, n/8+1)
 			for i := range keys {
@@ -77,9 +79,9 @@ func TestExpandMatchesTheLibrary(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{2})
 	for size := 0; size < 20_000; size += 1 + size/300*97 {
 		var key [32]byte
-		random.Read(key[:])
+		fill(random, key[:])
 		got := make([]byte, size+1)
-		random.Read(got)
+		fill(random, got)
 		want := slices.Clone(got)
 		Expand(got[:size], &key)
 		if expand(want[:size], &key); !bytes.Equal(got, want) {
@@ -92,7 +94,7 @@ func TestBlake256MatchesTheLibrary(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{3})
 	for size := range 2400 {
 		msg := make([]byte, size)
-		random.Read(msg)
+		fill(random, msg)
 		if got, want := Blake256(msg), blake2b.Sum256(msg); got != want {
 			t.Fatalf("the hash of %x is %x, want %x", msg, got, want)
 		}
