@@ -16,7 +16,7 @@ read -r address <"$work/address"
 sleep "${WAIT:-600}"
 
 flags=(
-	--headless --disable-gpu --hide-scrollbars "--window-size=1280,900" --virtual-time-budget=5000
+	--headless --disable-gpu --hide-scrollbars "--window-size=1280,930" --virtual-time-budget=5000
 	--no-first-run --disable-background-networking --disable-component-update --disable-sync --disable-quic
 	--no-proxy-server '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' "--user-data-dir=$work/profile"
 )

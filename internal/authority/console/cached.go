@@ -40,10 +40,9 @@ type cached[T any] struct {
 func (c *cached[T]) refresh() <-chan struct{} {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.done == nil && !time.Now().Before(c.expires) && c.work.ctx.Err() == nil {
+	changes := c.changes
+	if c.done == nil && !time.Now().Before(c.expires) && c.work.start(func() { c.update(changes) }) {
 		c.done = make(chan struct{})
-		changes := c.changes
-		c.work.group.Go(func() { c.update(changes) })
 	}
 	return c.done
 }

@@ -63,7 +63,19 @@ type Console struct {
 type background struct {
 	ctx    context.Context
 	cancel context.CancelFunc
+	mu     sync.Mutex // keeps start from adding to group once Close waits for it
 	group  sync.WaitGroup
+}
+
+// start runs f, unless the console has closed.
+func (b *background) start(f func()) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.ctx.Err() != nil {
+		return false
+	}
+	b.group.Go(f)
+	return true
 }
 
 // New checks the settings, and reads the certificate. Close the Console before the authority.
@@ -95,7 +107,9 @@ func New(s *authority.Service, options Options) (*Console, error) {
 
 // Close ends the work in the background. Call it once Serve has returned.
 func (c *Console) Close() {
+	c.work.mu.Lock()
 	c.work.cancel()
+	c.work.mu.Unlock()
 	c.work.group.Wait()
 }
 

@@ -5,9 +5,11 @@ import (
 	"context"
 	"math/big"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/v2vauth/obud/client"
+	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/forge"
 	"github.com/v2vauth/obud/internal/tool/sim"
 	"github.com/v2vauth/obud/pseudonym"
@@ -34,15 +36,19 @@ func (p *Pilot) Drive(ctx context.Context) {
 		config.SilentAfter = min(time.Since(p.died)*9/10, silentAfter)
 		p.Authority().Configure(config)
 
+		if p.twin != nil {
+			if v, _ := p.Authority().Fleet().Vehicle(ctx, Cloned); slices.Contains(v.Attention, authority.Cloned) {
+				_ = p.twin.Stop() // the mark stays
+				p.twin = nil
+			}
+		}
 		for i, name := range roamers {
 			if phase := second - i*lap/len(roamers)/2; phase >= 0 {
 				p.cars[name].SetCoverage(phase%lap >= tunnel)
 			}
 		}
-		for name, v := range p.cars {
-			if name != RadioDown {
-				_, _ = v.App.Send(ctx, client.Outgoing{PSID: bsmPSID, Payload: basicSafetyMessage(second, 8+6*random.Float64(), random)})
-			}
+		for _, v := range p.cars {
+			_, _ = v.App.Send(ctx, client.Outgoing{PSID: bsmPSID, Payload: basicSafetyMessage(second, 8+6*random.Float64(), random)})
 		}
 		switch second % 60 {
 		case 1:
@@ -50,7 +56,7 @@ func (p *Pilot) Drive(ctx context.Context) {
 		case 3:
 			p.lie(ctx, basicSafetyMessage(second, 83, random), "claims 299 km/h in town", "bus-05", "van-03")
 		}
-		if second%40 < 12 {
+		if second%120 < 20 {
 			p.forge(random)
 		}
 		p.abuse(second, random)
@@ -90,10 +96,10 @@ func (p *Pilot) lie(ctx context.Context, payload []byte, complaint string, witne
 func (p *Pilot) forge(random *rand.Rand) {
 	now := pseudonym.TickAt(time.Now())
 	thief, err := sim.CopyCards(now, p.cars[Copied])
-	for i := 0; i < 4 && err == nil; i++ {
+	for i := 0; i < 8 && err == nil; i++ {
 		var wsm []byte
 		if wsm, err = wsmp.AppendUnsecured(nil, bsmPSID, thief.Forge(bsmPSID, []byte("crash ahead"), now, forge.Plan{}, random)); err == nil {
-			err = p.outsider.Send(wsm, 0)
+			err = p.forger.Send(wsm, 0)
 		}
 	}
 }

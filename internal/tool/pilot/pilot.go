@@ -15,7 +15,6 @@ import (
 	"github.com/v2vauth/obud/internal/authority"
 	"github.com/v2vauth/obud/internal/tool/sim"
 	"github.com/v2vauth/obud/pseudonym"
-	"github.com/v2vauth/obud/radio"
 	"github.com/v2vauth/obud/radio/loopback"
 )
 
@@ -37,18 +36,23 @@ var (
 	depots     = []string{"harbour", "north", "airport"}
 	unenrolled = []string{"van-08", "taxi-10"}
 	platoon    = []string{"bus-01", "bus-02", "bus-03"}
-	watchful   = []string{"bus-01", "bus-04", "bus-08", "taxi-01", "taxi-05", "van-04"} // report forgeries by themselves
-	roamers    = []string{"bus-09", "taxi-08", "van-06", "bus-10", "taxi-09"}           // in and out of coverage
+	watchful   = []string{"bus-08", "bus-11", "taxi-01", "taxi-05", "van-04"} // in the forger's range
+	roamers    = []string{"bus-09", "taxi-08", "van-06", "bus-10", "taxi-09"} // in and out of coverage
 )
 
 // interval stands for the minutes that a daemon lets pass before it reports a forgery or tells of its drops.
 const interval = 2 * time.Second
+
+// radioRange is in metres. The forger works at twice that from the rest of the fleet.
+const radioRange = 500
 
 // A Pilot is the fleet and its authority. Its methods are for one goroutine to call.
 type Pilot struct {
 	fleet    *sim.Fleet
 	cars     map[string]*sim.Vehicle // those that run
 	outsider *loopback.Radio         // has no keys of its own
+	forger   *loopback.Radio
+	twin     *sim.Vehicle // the clone, until the authority has noticed it
 	died     time.Time
 	heard    []byte // a frame from the air, for the outsider to abuse
 }
@@ -61,11 +65,11 @@ func Start(ctx context.Context, progress func(done, total int)) (*Pilot, error) 
 	}
 	params := pseudonym.DefaultParams()
 	params.Window, params.Threshold = 2*time.Hour, pseudonym.DefaultThreshold
-	fleet, err := sim.New(ctx, sim.Config{Dir: dir, Params: params, ReportInterval: interval})
+	fleet, err := sim.New(ctx, sim.Config{Dir: dir, Params: params, ReportInterval: interval, Medium: loopback.Config{Range: radioRange}})
 	if err != nil {
 		return nil, errors.Join(err, os.RemoveAll(dir))
 	}
-	p := &Pilot{fleet: fleet, cars: map[string]*sim.Vehicle{}, outsider: fleet.Air.Attach()}
+	p := &Pilot{fleet: fleet, cars: map[string]*sim.Vehicle{}, outsider: fleet.Air.Attach(), forger: fleet.Air.Attach()}
 	if err := p.setUp(ctx, progress); err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -80,7 +84,7 @@ func (p *Pilot) Dir() string { return p.fleet.AuthorityDir() }
 
 // Close stops everything, and removes the files.
 func (p *Pilot) Close() error {
-	return errors.Join(p.outsider.Close(), p.fleet.Close(), os.RemoveAll(p.fleet.Dir))
+	return errors.Join(p.outsider.Close(), p.forger.Close(), p.fleet.Close(), os.RemoveAll(p.fleet.Dir))
 }
 
 func (p *Pilot) setUp(ctx context.Context, progress func(done, total int)) error {
@@ -99,6 +103,11 @@ func (p *Pilot) setUp(ctx context.Context, progress func(done, total int)) error
 		if p.cars[ticket.Name], err = p.enrol(ctx, ticket); err != nil {
 			return err
 		}
+	}
+	p.cars[RadioDown].Radio.SetProblem("its cable is out")
+	p.forger.Move(2*radioRange, 0)
+	for _, name := range watchful {
+		p.cars[name].Radio.Move(2*radioRange, 0)
 	}
 	if err := p.clone(p.cars[Cloned]); err != nil {
 		return err
@@ -135,10 +144,7 @@ func (p *Pilot) importFleet(ctx context.Context) (tickets []authority.Ticket, _ 
 
 func (p *Pilot) enrol(ctx context.Context, ticket authority.Ticket) (*sim.Vehicle, error) {
 	v := p.fleet.NewVehicle(ticket.Name)
-	v.Settings.HealthInterval, v.Settings.AutoReport = interval, slices.Contains(watchful, ticket.Name)
-	if ticket.Name == RadioDown {
-		v.WrapRadio = func(r radio.Radio) radio.Radio { return unplugged{r} }
-	}
+	v.Settings.HealthInterval = interval
 	if err := v.Start(); err != nil {
 		return nil, err
 	}
@@ -167,7 +173,7 @@ func (p *Pilot) bury(ctx context.Context, ticket authority.Ticket) error {
 // clone starts a second unit on a copy of v's keystore.
 func (p *Pilot) clone(v *sim.Vehicle) error {
 	twin := p.fleet.NewVehicle(v.Name + "-copy")
-	twin.Settings = v.Settings
+	p.twin = twin
 	if err := v.Stop(); err != nil {
 		return err
 	}
@@ -175,13 +181,4 @@ func (p *Pilot) clone(v *sim.Vehicle) error {
 		return err
 	}
 	return errors.Join(v.Start(), twin.Start())
-}
-
-// unplugged is a radio whose link is down.
-type unplugged struct{ radio.Radio }
-
-func (u unplugged) Status() radio.Status {
-	status := u.Radio.Status()
-	status.Up, status.Problem = false, "its cable is out"
-	return status
 }
