@@ -18,9 +18,9 @@ const (
 	healthLook = 2 * time.Second
 	// startupTime is how long a unit that is not ready yet keeps that to itself.
 	startupTime = 10 * time.Second
-	// After a change, the gap between two tellings doubles from firstGap to usualGap,
-	// so that a warning that follows the change, or soon ends, is not shown for long.
-	firstGap = 30 * time.Second
+	// firstGap follows a change, so that a warning that comes with it, or soon ends, is
+	// not missed or shown for long.
+	firstGap = time.Minute
 	usualGap = 15 * time.Minute
 	// The budget: tellingBurst at once, and then one for each tellingCost.
 	tellingBurst = 16
@@ -44,7 +44,6 @@ type teller struct {
 	// Only run uses these.
 	budget    *rate.Limiter
 	told      uplink.Health
-	gap       time.Duration
 	due       time.Time // of the next telling, if nothing changes
 	notBefore time.Time
 	retry     backoff
@@ -139,13 +138,9 @@ func (t *teller) tell(ctx context.Context, h uplink.Health) {
 		return
 	}
 	t.retry.reset()
-	switch {
-	case t.budget.Tokens() < tellingBurst/2: // the rest is for changes
-		t.gap = usualGap
-	case t.changed(h):
-		t.gap = firstGap
-	default:
-		t.gap = min(2*t.gap, usualGap)
+	gap := usualGap
+	if t.changed(h) && t.budget.Tokens() >= tellingBurst/2 { // the rest is for changes
+		gap = firstGap
 	}
-	t.told, t.due = h, now.Add(t.gap)
+	t.told, t.due = h, now.Add(gap)
 }

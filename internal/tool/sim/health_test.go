@@ -195,7 +195,7 @@ func TestFramesChangeNeitherTheTimeNorTheSizeOfTellings(t *testing.T) {
 				r.pass(3 * time.Second)
 				warned = warned || slices.Contains(r.status(v).WarningKinds, "frames_failing")
 			}
-			if runs[i] = uplink.tellings(); warned != (i == 1) || len(runs[i]) < 5 {
+			if runs[i] = uplink.tellings(); warned != (i == 1) || len(runs[i]) < 3 {
 				r.t.Fatalf("warned: %v; it told at %q", warned, runs[i])
 			}
 		})
