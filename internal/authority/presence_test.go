@@ -165,6 +165,21 @@ func TestWhatAUnitTellsIsBounded(t *testing.T) {
 	})
 }
 
+func TestCopiesThatTellInTurnAddNoDrops(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		u := s.enrol("car")
+		testutil.OK(t, s.store.Update(s.ctx, func(tx *store.Tx) error { return tx.Runs().MarkCloned(s.ctx, s.record("car"), "a test") }))
+		for i := range 4 {
+			testutil.OK(t, u.Tell(s.ctx, uplink.Health{Run: uplink.Mark{byte(1 + i%2)}, State: fmt.Sprint("state_", i%2), Drops: map[string]uint64{"stale": 9}}))
+			time.Sleep(3 * time.Second)
+		}
+		v, series := s.shown("car"), testutil.Must(s.Fleet().Series(s.ctx, time.Hour))
+		if len(series.Reasons) > 0 || v.State != "state_1" || slices.ContainsFunc(v.History, func(m Moment) bool { return m.What == "told" }) {
+			t.Errorf("drops of %q, and %+v", series.Reasons, v)
+		}
+	})
+}
+
 func TestVersionsRank(t *testing.T) {
 	var ranks []int64
 	for _, v := range []string{"devel", "v0.0.0-20260101000000-8bc071a00000+dirty", "0.9", "1.2.0~rc1", "v1.2.0", "1.10.0", "99999999999999999999.0.0"} {

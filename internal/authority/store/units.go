@@ -154,9 +154,9 @@ func (u *Unit) note(at time.Time, what, detail string) {
 }
 
 // apply takes in a sighting, and adds the frames that the unit has dropped since it last told.
-func (u *Unit) apply(s Sighting, replica int64, known []int64, drops map[string]uint64) {
+func (u *unitRow) apply(s Sighting, replica int64, known []int64, drops map[string]uint64) {
 	if s.Generation != u.Generation {
-		*u = Unit{Generation: s.Generation, History: u.History}
+		u.Unit = Unit{Generation: s.Generation, History: u.History}
 	}
 	was := len(u.Holders) > 0
 	u.Holders = slices.DeleteFunc(u.Holders, func(id int64) bool { return id == replica || !slices.Contains(known, id) })
@@ -167,6 +167,8 @@ func (u *Unit) apply(s Sighting, replica int64, known []int64, drops map[string]
 		u.note(s.Seen, "online", "")
 	}
 	switch {
+	case s.Health != nil && u.copied: // its units tell in turn, so a difference between two tellings means nothing
+		u.Health, u.Told, u.Ancient = *s.Health, s.Told.UTC().Truncate(time.Millisecond), false
 	case s.Health != nil && !s.Told.Before(u.Told):
 		for reason, n := range s.Health.Drops {
 			if s.Health.Run == u.Health.Run {
@@ -209,17 +211,18 @@ type unitRow struct {
 	Unit
 	number, generation uint32
 	lastSeen           int64
+	copied             bool
 }
 
 func units(ctx context.Context, db querier, numbers []uint32) ([]unitRow, error) {
 	scan := func(r row) (u unitRow, err error) {
 		var record []byte
-		if err = get(r, &u.number, &u.generation, &u.lastSeen, &record); json.Unmarshal(record, &u.Unit) != nil {
+		if err = get(r, &u.number, &u.generation, &u.lastSeen, &u.copied, &record); json.Unmarshal(record, &u.Unit) != nil {
 			u.Unit = Unit{} // none yet; and a damaged one must not stop the whole fleet's news
 		}
 		return u, err
 	}
-	return Collect(each(ctx, db, scan, `SELECT number, generation, last_seen, (SELECT record FROM units WHERE vehicle = number) FROM vehicles WHERE number IN `+list(numbers)))
+	return Collect(each(ctx, db, scan, `SELECT number, generation, last_seen, copied, (SELECT record FROM units WHERE vehicle = number) FROM vehicles WHERE number IN `+list(numbers)))
 }
 
 // Record stores a replica's sightings, at most one of each vehicle. It ignores those
