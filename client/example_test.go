@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"log"
 	"net"
 	"net/http"
@@ -47,7 +46,7 @@ func Example() {
 func ExampleNewWithDialer() {
 	standIn := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(http.StatusServiceUnavailable)
-		io.WriteString(w, `{"code": "not_ready", "error": "no source has given a time"}`)
+		fmt.Fprint(w, `{"code": "not_ready", "error": "no source has given a time"}`)
 	}))
 	defer standIn.Close()
 	obud := client.NewWithDialer(func(ctx context.Context) (net.Conn, error) {

@@ -155,7 +155,7 @@ func TestALongDownloadHoldsUpNeitherClockNorBlacklistNorReports(t *testing.T) {
 					return // ten more minutes at this rate are slow to simulate
 				}
 				v.Drift(5 * time.Second)
-				r.within(11*time.Minute, v, "the time", func(s client.Status) bool { return s.Clock.Time.Sub(time.Now()).Abs() < 200*time.Millisecond })
+				r.within(11*time.Minute, v, "the time", func(s client.Status) bool { return time.Until(s.Clock.Time).Abs() < 200*time.Millisecond })
 				if s := r.status(v); !s.Credentials.Downloading || s.Clock.Bound > link.Delay+200*time.Millisecond {
 					t.Errorf("the clock is %+v, and the credentials %+v", s.Clock, s.Credentials)
 				}
