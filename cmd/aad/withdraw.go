@@ -85,7 +85,7 @@ func (w withdrawal) confirm(cmd *cobra.Command, s *authority.Service, name strin
 		about += ", and was last seen at " + timeCell(v.LastSeen)
 	}
 	if len(v.Labels) > 0 {
-		about += fmt.Sprintf(" (%v)", authority.Labels(v.Labels))
+		about += fmt.Sprintf(" (%v)", v.Labels)
 	}
 	effect := "Other vehicles will drop its messages. To come back, its unit must be enrolled again."
 	if v.Status != authority.Enrolled {

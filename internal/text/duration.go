@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-const day = 24 * time.Hour
+const hoursInDay = 24
 
 var leadingDays = regexp.MustCompile(`^([-+]?)([0-9]+\.?[0-9]*|\.[0-9]+)d([0-9.].*)?$`)
 
@@ -33,10 +33,10 @@ func parseDuration(s string) (time.Duration, bool) {
 	if err == nil && m[3] != "" {
 		rest, err = time.ParseDuration(m[3])
 	}
-	if err != nil || hours > (math.MaxInt64-rest)/(day/time.Hour) {
+	if err != nil || hours > (math.MaxInt64-rest)/hoursInDay {
 		return 0, false
 	}
-	d := hours*(day/time.Hour) + rest
+	d := hours*hoursInDay + rest
 	if m[1] == "-" {
 		d = -d
 	}

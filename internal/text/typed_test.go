@@ -11,7 +11,7 @@ import (
 func TestDurationsTakeDays(t *testing.T) {
 	for typed, want := range map[string]time.Duration{
 		"30d": 720 * time.Hour, "1d12h": 36 * time.Hour, "1.5d": 36 * time.Hour, ".5d": 12 * time.Hour, "-1d1h": -25 * time.Hour,
-		"0d": 0, " 7d ": 168 * time.Hour, "90m": 90 * time.Minute, "0": 0, "106751d": 106751 * day,
+		"0d": 0, " 7d ": 168 * time.Hour, "90m": 90 * time.Minute, "0": 0, "106751d": 106751 * 24 * time.Hour,
 	} {
 		if got, err := ParseDuration(typed); got != want || err != nil {
 			t.Errorf("%q is %v, %v", typed, got, err)
