@@ -1192,6 +1192,8 @@ TEXT ·ringMul(SB), NOSPLIT, $0-24
 	NEXT(552(DI))
 	RET
 
+TEXT ·ringScale(SB), NOSPLIT, $288-56
+
 #define COLUMN \
 	MOVQ (CX), R12; \
 	XORL R13, R13; \
@@ -1222,8 +1224,6 @@ TEXT ·ringMul(SB), NOSPLIT, $0-24
 	ADDQ $288, BX; \
 	ADDQ $8, CX; \
 	ADDQ $16, R14;
-
-TEXT ·ringScale(SB), NOSPLIT, $288-56
 	MOVQ z+0(FP), DI
 	MOVQ x+8(FP), SI
 	MOVQ low+16(FP), CX

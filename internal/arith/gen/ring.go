@@ -49,6 +49,8 @@ func mulAMD64(f *file) {
 // The frame holds the pairs of x, and R10 and R11 are the sum of their own products.
 func scaleAMD64(f *file) {
 	const last = 8 * (limbs - 1)
+	f.text("ringScale", 16*height, 56)
+	// After the TEXT line, or vet would check its offsets against the previous function's frame.
 	f.macro("COLUMN", func() {
 		f.op("MOVQ (CX), R12; XORL R13, R13; SUBQ R10, R12; SBBQ R11, R13; SUBQ (R14), R12; SBBQ 8(R14), R13")
 		for i := range height {
@@ -57,7 +59,6 @@ func scaleAMD64(f *file) {
 		f.op("ADDQ R12, R8; ADCQ R13, R9; ADDQ $%d, BX; ADDQ $8, CX; ADDQ $16, R14", 16*height)
 	})
 
-	f.text("ringScale", 16*height, 56)
 	f.op("MOVQ z+0(FP), DI; MOVQ x+8(FP), SI; MOVQ low+16(FP), CX; MOVQ columns+24(FP), BX; MOVQ unwanted+32(FP), R14")
 	f.op("MOVQ $const_limbMask, R15; XORL R8, R8; XORL R9, R9; XORL R10, R10; XORL R11, R11")
 	for at := 0; at < last; at += 16 {
