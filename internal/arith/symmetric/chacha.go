@@ -1,7 +1,5 @@
 package symmetric
 
-import "golang.org/x/crypto/chacha20"
-
 // Expand fills dst with the ChaCha20 key stream, for a nonce of zero, of a key that is
 // used for nothing else.
 func Expand(dst []byte, key *[32]byte) {
@@ -22,13 +20,3 @@ func Expand(dst []byte, key *[32]byte) {
 
 // chachaSize is how much the assembly makes at a time.
 const chachaSize = 256
-
-func expand(dst []byte, key *[32]byte) {
-	var nonce [chacha20.NonceSize]byte
-	stream, err := chacha20.NewUnauthenticatedCipher(key[:], nonce[:])
-	if err != nil {
-		panic(err) // the sizes are constants
-	}
-	clear(dst)
-	stream.XORKeyStream(dst, dst)
-}

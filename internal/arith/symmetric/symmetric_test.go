@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"golang.org/x/crypto/blake2b"
+	"golang.org/x/crypto/chacha20"
 )
 
 func fill(random *rand.ChaCha8, b []byte) { _, _ = random.Read(b) } // it never fails
@@ -84,7 +85,11 @@ func TestExpandMatchesTheLibrary(t *testing.T) {
 		fill(random, got)
 		want := slices.Clone(got)
 		Expand(got[:size], &key)
-		if expand(want[:size], &key); !bytes.Equal(got, want) {
+		library, err := chacha20.NewUnauthenticatedCipher(key[:], make([]byte, chacha20.NonceSize))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if library.XORKeyStream(want[:size], make([]byte, size)); !bytes.Equal(got, want) {
 			t.Fatalf("%d bytes from %x are %x, want %x", size, key, got, want)
 		}
 	}
