@@ -3,9 +3,11 @@ package processes
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -18,7 +20,13 @@ import (
 	"github.com/v2vauth/obud/keystore"
 )
 
-func TestMain(m *testing.M) { os.Exit(Main(m)) }
+func TestMain(m *testing.M) {
+	// These tests mostly wait, so more can run at once than there are cores. -parallel overrides this.
+	if err := flag.Set("test.parallel", fmt.Sprint(max(4, runtime.GOMAXPROCS(0)))); err != nil {
+		panic(err)
+	}
+	os.Exit(Main(m))
+}
 
 // exchange requires that a message from one unit is the next that another delivers.
 func exchange(t *testing.T, from, to *Unit) client.Event {

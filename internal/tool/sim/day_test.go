@@ -190,6 +190,9 @@ func (y day) measure() (heap uint64, goroutines int) {
 }
 
 func TestADayOfFiftyVehicles(t *testing.T) {
+	if os.Getenv("OBUD_TEST_DAY") != "1" {
+		t.Skip("takes over a minute; set OBUD_TEST_DAY=1")
+	}
 	if dir, err := os.MkdirTemp("/dev/shm", "obud-"); err == nil { // spares tens of thousands of waits for the disk
 		t.Cleanup(func() { os.RemoveAll(dir) })
 		t.Setenv("TMPDIR", dir)
