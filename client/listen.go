@@ -26,7 +26,7 @@ const (
 	// NextPeriodEvent comes two seconds ahead, with the coming period and its start.
 	NextPeriodEvent EventType = "next_period"
 	// ChannelEvent comes, at most once a second, when the channel's load or the
-	// interval to send at has changed by much.
+	// interval to send at has changed by much. Without congestion control, ask for it in the Filter.
 	ChannelEvent EventType = "channel"
 	// LostEvent counts the events that this listener missed by reading too slowly.
 	LostEvent EventType = "lost"
@@ -84,6 +84,7 @@ type Filter struct {
 	Cluster    string   // only this cluster's messages, if set
 	Unverified bool     // also unsealed and signed traffic from other systems
 	Frames     bool     // include each message's Frame
+	Channel    bool     // ChannelEvents even while congestion control is off
 }
 
 // A Stream is a listener's events.
@@ -96,6 +97,9 @@ type Stream struct {
 // has everything that arrives afterwards. The Stream ends with ctx.
 func (c *Client) Listen(ctx context.Context, f Filter) (*Stream, error) {
 	query := url.Values{"unverified": {strconv.FormatBool(f.Unverified)}, "frames": {strconv.FormatBool(f.Frames)}}
+	if f.Channel {
+		query.Set("channel", "true")
+	}
 	if f.Cluster != "" {
 		query.Set("cluster", f.Cluster)
 	}

@@ -31,6 +31,7 @@ func listenCommand() *cobra.Command {
 	psids := flags.StringSlice("psid", nil, "only this `PSID`, "+psidHelp+"; may be repeated")
 	flags.BoolVar(&filter.Unverified, "unverified", false, "also unsealed and signed traffic from other systems, marked so")
 	flags.BoolVar(&filter.Frames, "frames", false, "include each whole frame, which \"obud report --frame\" takes")
+	flags.BoolVar(&filter.Channel, "channel", false, "say when the channel's load changes, even with congestion control off")
 	bsms := flags.Bool("bsm", false, "show the core fields of each J2735 BSM and PSM")
 	count := flags.Uint("count", 0, "exit after this many messages")
 	timeout := flags.Duration("timeout", 0, "exit after this long; it is a failure if --count was not reached")

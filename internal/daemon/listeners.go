@@ -157,6 +157,7 @@ func (h *hub) publish(event *client.Event) {
 	for _, l := range h.listeners {
 		switch {
 		case event.Type == client.MessageEvent && !l.wants(&event.Message):
+		case event.Type == client.ChannelEvent && !l.filter.Channel && !event.Channel.Controlled:
 		case l.take != nil && shortcuts < maxShortcuts && (shortcuts > 0 || h.admitShortcut()):
 			shortcuts++
 			h.lend(l, event)

@@ -19,7 +19,7 @@ func parseFilter(rawQuery string) (f client.Filter, _ error) {
 	if err != nil {
 		return f, refuse(client.BadRequest, "cannot read the query: %v", err)
 	}
-	switches := map[string]*bool{"unverified": &f.Unverified, "frames": &f.Frames}
+	switches := map[string]*bool{"unverified": &f.Unverified, "frames": &f.Frames, "channel": &f.Channel}
 	for name, values := range query {
 		for _, value := range values {
 			switch on := switches[name]; {
@@ -40,7 +40,7 @@ func parseFilter(rawQuery string) (f client.Filter, _ error) {
 					f.PSIDs = append(f.PSIDs, uint32(psid))
 				}
 			default:
-				return f, refuse(client.BadRequest, "there is no parameter %q; use psid, cluster, unverified or frames", name)
+				return f, refuse(client.BadRequest, "there is no parameter %q; use psid, cluster, unverified, frames or channel", name)
 			}
 		}
 	}

@@ -41,7 +41,10 @@ func (*pipes) Addr() net.Addr { return &net.UnixAddr{} }
 func TestOnlyAnUnfinishedRequestTimesOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l, d := &pipes{conns: make(chan net.Conn)}, new(daemon.Daemon)
+		served := make(chan struct{})
+		t.Cleanup(func() { <-served }) // the bubble's clock stops when the test ends
 		go func() {
+			defer close(served)
 			testutil.OK(t, Serve(t.Context(), l, d, metrics.Monitor{Status: func() client.Status { return client.Status{} }}, hclog.NewNullLogger()))
 		}()
 		ask := func(conn net.Conn, request string) int {

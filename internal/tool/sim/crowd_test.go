@@ -161,6 +161,7 @@ func TestTwentyUnitsAreNeverRefused(t *testing.T) {
 func TestWithoutControlACrowdedChannelIsAWarning(t *testing.T) {
 	simulate(t, crowdConfig(pseudonym.Basic, false), func(r rig) {
 		a, b := r.add(), r.add()
+		plain, asking := r.listen(b, client.Filter{PSIDs: []uint32{1}}), r.listen(b, client.Filter{PSIDs: []uint32{1}, Channel: true})
 		r.every(5*time.Millisecond, 4*time.Second, func() {
 			_, err := a.Daemon.Send(client.Outgoing{PSID: bsm, Payload: make([]byte, 1990)})
 			r.ok(err)
@@ -168,6 +169,9 @@ func TestWithoutControlACrowdedChannelIsAWarning(t *testing.T) {
 		r.warns(b, "channel_crowded", "at least 63% busy", "congestion block")
 		if s := r.status(b).Channel; s.Neighbours != nil || s.Controlled {
 			r.t.Errorf("%+v", s)
+		}
+		if unasked, asked := plain.take(client.ChannelEvent), asking.take(client.ChannelEvent); len(unasked) > 0 || len(asked) == 0 {
+			r.t.Errorf("%d events unasked, and %d asked for", len(unasked), len(asked))
 		}
 		r.pass(4 * time.Second)
 		r.hasNoWarning(b)
