@@ -275,7 +275,9 @@ func TestReplayedHandshakesGiveNothing(t *testing.T) {
 		outsider := r.open(r.add())
 		members, joiner := r.found(3, client.ClusterTerms{Steps: 20}), r.add()
 		r.nextStep()
-		r.pass(9 * time.Second) // the next token is agreed, and the air quiet
+		// The next token is agreed, so the members are quiet until the step ends. That
+		// leaves time for the join's 200 ms, the handshake and one replay.
+		r.pass(8500 * time.Millisecond)
 		handshake := r.clusterFrames(r.record(func() { r.join(joiner); r.pass(700 * time.Millisecond) }))
 		r.holding(joiner)
 		replay := func() {
