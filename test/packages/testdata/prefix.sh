@@ -27,7 +27,7 @@ says "keystore = \"$prefix/var/lib/obud\"" cat "$OBUD_CONFIG"
 
 step start and enrol
 echo $$ >/run/obud-rc.pid # as if from an earlier boot
-small $prefix/bin/obud-rc start
+(trap '' HUP && small $prefix/bin/obud-rc start) # as under nohup, which must not stop a reload
 small $prefix/bin/obud-rc start
 aad init --dir $prefix/var/lib/aad --window 1h >/dev/null
 aad run --dir $prefix/var/lib/aad 2>/tmp/aad.log &
