@@ -24,9 +24,17 @@ func list(numbers ...int) string {
 	return strings.ReplaceAll(strings.Trim(fmt.Sprint(numbers), "[]"), " ", ", ")
 }
 
-// blakeAMD64 writes func(h *[8]uint64, block *[128]byte, count, last uint64), BLAKE2b's
-// compression. Y0 to Y3 are the rows.
+// blakeAMD64 writes BLAKE2b's compression twice, as func(h *[8]uint64, block *[128]byte,
+// count, last uint64), and the function whose result chooses between the two.
 func blakeAMD64(f *file) {
+	blakeAVX2(f)
+	blakeScalar(f)
+	f.text("cpuSignature", 0, 4)
+	f.op("MOVL $1, AX; CPUID; MOVL AX, ret+0(FP); RET")
+}
+
+// blakeAVX2 keeps the rows in Y0 to Y3.
+func blakeAVX2(f *file) {
 	f.rotation("right24", 8, 5)
 	f.rotation("right16", 8, 6)
 
@@ -44,7 +52,7 @@ func blakeAMD64(f *file) {
 	// The second row is the last to be ready, so the other three turn to make the diagonals.
 	f.macro("TURN(first, third)", func() { f.op("VPERMQ $first, Y0, Y0; VPERMQ $0x4e, Y3, Y3; VPERMQ $third, Y2, Y2") })
 
-	f.text("blakeBlock", 0, 32)
+	f.text("blakeBlockAVX2", 0, 32)
 	f.op("MOVQ h+0(FP), DI; MOVQ block+8(FP), SI; VMOVDQU right24<>(SB), Y14; VMOVDQU right16<>(SB), Y15")
 	f.op("MOVQ count+16(FP), AX; MOVQ last+24(FP), BX; VMOVQ AX, X3; VMOVQ BX, X4; VINSERTI128 $1, X4, Y3, Y3")
 	f.op("VMOVDQU (DI), Y0; VMOVDQU 32(DI), Y1; VMOVDQU ·blakeIV(SB), Y2; VPXOR ·blakeIV+32(SB), Y3, Y3")
@@ -57,4 +65,54 @@ func blakeAMD64(f *file) {
 	}
 	f.op("VPXOR Y2, Y0, Y0; VPXOR Y3, Y1, Y1; VPXOR (DI), Y0, Y0; VPXOR 32(DI), Y1, Y1")
 	f.op("VMOVDQU Y0, (DI); VMOVDQU Y1, 32(DI); VZEROUPPER; RET")
+}
+
+// blakeScalar has fourteen registers for sixteen words. The third row lives on the stack,
+// after the block, and SI and DI hold the half of it that two mixings are using.
+func blakeScalar(f *file) {
+	const thirdRow = 128
+	rows := [4][4]string{{"AX", "BX", "CX", "DX"}, {"R8", "R9", "R10", "R11"}, {"SI", "DI", "SI", "DI"}, {"R12", "R13", "R14", "R15"}}
+	store := func(i int) { f.op("MOVQ SI, %d(SP); MOVQ DI, %d(SP)", thirdRow+8*i, thirdRow+8*i+8) }
+	load := func(i int) { f.op("MOVQ %d(SP), SI; MOVQ %d(SP), DI", thirdRow+8*i, thirdRow+8*i+8) }
+
+	f.text("blakeBlockScalar", thirdRow+32, 32) // before the macros, whose offsets go vet checks against it
+	for slant, name := range []string{"COLUMNS", "DIAGONALS"} {
+		f.macro(name+"(a0, a1, b0, b1, c0, c1, d0, d1)", func() {
+			for i := range 4 {
+				if i == 2 {
+					store(2 * slant)
+					load(2 - 2*slant)
+				}
+				word := func(row int) string { return rows[row][(i+slant*row)%4] }
+				a, b, c, d := word(0), word(1), word(2), word(3)
+				for half, by := range [][2]int{{32, 24}, {16, 63}} {
+					f.op("ADDQ (8*%c%d)(SP), %s; ADDQ %s, %[3]s", 'a'+i, half, a, b)
+					f.op("XORQ %s, %s; RORQ $%d, %[2]s; ADDQ %[2]s, %[4]s", a, d, by[0], c)
+					f.op("XORQ %s, %s; RORQ $%d, %[2]s", c, b, by[1])
+				}
+			}
+		})
+	}
+
+	f.op("MOVQ block+8(FP), SI; MOVQ h+0(FP), DI")
+	for at := 0; at < 128; at += 16 {
+		f.op("MOVOU %d(SI), X0; MOVOU X0, %[1]d(SP)", at)
+	}
+	// In a shared library, reading a global overwrites R15, so this is the only such read.
+	f.op("LEAQ ·blakeIV(SB), SI; MOVOU 16(SI), X0; MOVOU X0, %d(SP)", thirdRow+16)
+	for i := range 4 {
+		f.op("MOVQ %d(DI), %s; MOVQ %d(DI), %s; MOVQ %[3]d(SI), %[5]s", 8*i, rows[0][i], 32+8*i, rows[1][i], rows[3][i])
+	}
+	f.op("XORQ count+16(FP), %s; XORQ last+24(FP), %s; MOVQ 8(SI), DI; MOVQ (SI), SI", rows[3][0], rows[3][2])
+	for round := range 12 {
+		s := blakeSchedule[round%10]
+		f.op("COLUMNS(%s); DIAGONALS(%s)", list(s[:8]...), list(s[8:]...))
+	}
+	store(0)
+	f.op("MOVQ h+0(FP), DI")
+	for i := range 4 {
+		f.op("XORQ %d(SP), %s; XORQ %[2]s, %[3]d(DI)", thirdRow+8*i, rows[0][i], 8*i)
+		f.op("XORQ %s, %s; XORQ %[2]s, %[3]d(DI)", rows[3][i], rows[1][i], 32+8*i)
+	}
+	f.op("RET")
 }

@@ -12,15 +12,16 @@ import (
 
 // outputs names each file, from package arith's folder, and what writes it.
 var outputs = map[string]func(*file){
-	"field_amd64.s":             fieldAMD64,
-	"legendre_amd64.s":          legendreAMD64,
-	"ring_amd64.s":              ringAMD64,
-	"ring_arm64.s":              ringARM64,
-	"symmetric/siphash_arm64.s": sipARM64,
-	"symmetric/blake2b_arm64.s": blakeARM64,
-	"symmetric/siphash_amd64.s": sipAMD64,
-	"symmetric/chacha_amd64.s":  chachaAMD64,
-	"symmetric/blake2b_amd64.s": blakeAMD64,
+	"field_amd64.s":                fieldAMD64,
+	"legendre_amd64.s":             legendreAMD64,
+	"ring_amd64.s":                 ringAMD64,
+	"ring_arm64.s":                 ringARM64,
+	"symmetric/siphash_arm64.s":    sipARM64,
+	"symmetric/blake2b_arm64.s":    blakeARM64,
+	"symmetric/siphash_amd64.s":    sipAMD64,
+	"symmetric/siphash512_amd64.s": sipAVX512,
+	"symmetric/chacha_amd64.s":     chachaAMD64,
+	"symmetric/blake2b_amd64.s":    blakeAMD64,
 }
 
 func main() {

@@ -72,7 +72,7 @@ func sipAMD64(f *file) {
 		both(sum + "; VPERMQ $0xd8, %[5]s, %[5]s")
 		f.op("VMOVDQU Y8, (DI); VMOVDQU Y9, 32(DI)")
 	})
-	kernel("sipDerive", true, 128, func() {
+	kernel("sipDeriveAVX2", true, 128, func() {
 		mark(ee, "%[3]s")
 		f.op("ROUND; ROUND; ROUND; ROUND")
 		both(sum)
@@ -85,7 +85,7 @@ func sipAMD64(f *file) {
 			f.op("VMOVDQU Y0, %d(DI); VMOVDQU Y1, %d(DI)", 64*half, 64*half+32)
 		}
 	})
-	kernel("sipBits", false, 1, func() {
+	kernel("sipBitsAVX2", false, 1, func() {
 		mark(ff, "%[3]s")
 		f.op("ROUND; ROUND; ROUND")
 		// After half of the last round, the sum is v3<<<21 ^ v1<<<17 ^ s ^ s<<<32, where s is

@@ -54,7 +54,7 @@ GLOBL right16<>(SB), RODATA|NOPTR, $32
 	VPERMQ $0x4e, Y3, Y3; \
 	VPERMQ $third, Y2, Y2;
 
-TEXT ·blakeBlock(SB), NOSPLIT, $0-32
+TEXT ·blakeBlockAVX2(SB), NOSPLIT, $0-32
 	MOVQ h+0(FP), DI
 	MOVQ block+8(FP), SI
 	VMOVDQU right24<>(SB), Y14
@@ -123,4 +123,217 @@ TEXT ·blakeBlock(SB), NOSPLIT, $0-32
 	VMOVDQU Y0, (DI)
 	VMOVDQU Y1, 32(DI)
 	VZEROUPPER
+	RET
+
+TEXT ·blakeBlockScalar(SB), NOSPLIT, $160-32
+
+#define COLUMNS(a0, a1, b0, b1, c0, c1, d0, d1) \
+	ADDQ (8*a0)(SP), AX; \
+	ADDQ R8, AX; \
+	XORQ AX, R12; \
+	RORQ $32, R12; \
+	ADDQ R12, SI; \
+	XORQ SI, R8; \
+	RORQ $24, R8; \
+	ADDQ (8*a1)(SP), AX; \
+	ADDQ R8, AX; \
+	XORQ AX, R12; \
+	RORQ $16, R12; \
+	ADDQ R12, SI; \
+	XORQ SI, R8; \
+	RORQ $63, R8; \
+	ADDQ (8*b0)(SP), BX; \
+	ADDQ R9, BX; \
+	XORQ BX, R13; \
+	RORQ $32, R13; \
+	ADDQ R13, DI; \
+	XORQ DI, R9; \
+	RORQ $24, R9; \
+	ADDQ (8*b1)(SP), BX; \
+	ADDQ R9, BX; \
+	XORQ BX, R13; \
+	RORQ $16, R13; \
+	ADDQ R13, DI; \
+	XORQ DI, R9; \
+	RORQ $63, R9; \
+	MOVQ SI, 128(SP); \
+	MOVQ DI, 136(SP); \
+	MOVQ 144(SP), SI; \
+	MOVQ 152(SP), DI; \
+	ADDQ (8*c0)(SP), CX; \
+	ADDQ R10, CX; \
+	XORQ CX, R14; \
+	RORQ $32, R14; \
+	ADDQ R14, SI; \
+	XORQ SI, R10; \
+	RORQ $24, R10; \
+	ADDQ (8*c1)(SP), CX; \
+	ADDQ R10, CX; \
+	XORQ CX, R14; \
+	RORQ $16, R14; \
+	ADDQ R14, SI; \
+	XORQ SI, R10; \
+	RORQ $63, R10; \
+	ADDQ (8*d0)(SP), DX; \
+	ADDQ R11, DX; \
+	XORQ DX, R15; \
+	RORQ $32, R15; \
+	ADDQ R15, DI; \
+	XORQ DI, R11; \
+	RORQ $24, R11; \
+	ADDQ (8*d1)(SP), DX; \
+	ADDQ R11, DX; \
+	XORQ DX, R15; \
+	RORQ $16, R15; \
+	ADDQ R15, DI; \
+	XORQ DI, R11; \
+	RORQ $63, R11;
+
+#define DIAGONALS(a0, a1, b0, b1, c0, c1, d0, d1) \
+	ADDQ (8*a0)(SP), AX; \
+	ADDQ R9, AX; \
+	XORQ AX, R15; \
+	RORQ $32, R15; \
+	ADDQ R15, SI; \
+	XORQ SI, R9; \
+	RORQ $24, R9; \
+	ADDQ (8*a1)(SP), AX; \
+	ADDQ R9, AX; \
+	XORQ AX, R15; \
+	RORQ $16, R15; \
+	ADDQ R15, SI; \
+	XORQ SI, R9; \
+	RORQ $63, R9; \
+	ADDQ (8*b0)(SP), BX; \
+	ADDQ R10, BX; \
+	XORQ BX, R12; \
+	RORQ $32, R12; \
+	ADDQ R12, DI; \
+	XORQ DI, R10; \
+	RORQ $24, R10; \
+	ADDQ (8*b1)(SP), BX; \
+	ADDQ R10, BX; \
+	XORQ BX, R12; \
+	RORQ $16, R12; \
+	ADDQ R12, DI; \
+	XORQ DI, R10; \
+	RORQ $63, R10; \
+	MOVQ SI, 144(SP); \
+	MOVQ DI, 152(SP); \
+	MOVQ 128(SP), SI; \
+	MOVQ 136(SP), DI; \
+	ADDQ (8*c0)(SP), CX; \
+	ADDQ R11, CX; \
+	XORQ CX, R13; \
+	RORQ $32, R13; \
+	ADDQ R13, SI; \
+	XORQ SI, R11; \
+	RORQ $24, R11; \
+	ADDQ (8*c1)(SP), CX; \
+	ADDQ R11, CX; \
+	XORQ CX, R13; \
+	RORQ $16, R13; \
+	ADDQ R13, SI; \
+	XORQ SI, R11; \
+	RORQ $63, R11; \
+	ADDQ (8*d0)(SP), DX; \
+	ADDQ R8, DX; \
+	XORQ DX, R14; \
+	RORQ $32, R14; \
+	ADDQ R14, DI; \
+	XORQ DI, R8; \
+	RORQ $24, R8; \
+	ADDQ (8*d1)(SP), DX; \
+	ADDQ R8, DX; \
+	XORQ DX, R14; \
+	RORQ $16, R14; \
+	ADDQ R14, DI; \
+	XORQ DI, R8; \
+	RORQ $63, R8;
+	MOVQ block+8(FP), SI
+	MOVQ h+0(FP), DI
+	MOVOU 0(SI), X0
+	MOVOU X0, 0(SP)
+	MOVOU 16(SI), X0
+	MOVOU X0, 16(SP)
+	MOVOU 32(SI), X0
+	MOVOU X0, 32(SP)
+	MOVOU 48(SI), X0
+	MOVOU X0, 48(SP)
+	MOVOU 64(SI), X0
+	MOVOU X0, 64(SP)
+	MOVOU 80(SI), X0
+	MOVOU X0, 80(SP)
+	MOVOU 96(SI), X0
+	MOVOU X0, 96(SP)
+	MOVOU 112(SI), X0
+	MOVOU X0, 112(SP)
+	LEAQ ·blakeIV(SB), SI
+	MOVOU 16(SI), X0
+	MOVOU X0, 144(SP)
+	MOVQ 0(DI), AX
+	MOVQ 32(DI), R8
+	MOVQ 32(SI), R12
+	MOVQ 8(DI), BX
+	MOVQ 40(DI), R9
+	MOVQ 40(SI), R13
+	MOVQ 16(DI), CX
+	MOVQ 48(DI), R10
+	MOVQ 48(SI), R14
+	MOVQ 24(DI), DX
+	MOVQ 56(DI), R11
+	MOVQ 56(SI), R15
+	XORQ count+16(FP), R12
+	XORQ last+24(FP), R14
+	MOVQ 8(SI), DI
+	MOVQ (SI), SI
+	COLUMNS(0, 1, 2, 3, 4, 5, 6, 7)
+	DIAGONALS(8, 9, 10, 11, 12, 13, 14, 15)
+	COLUMNS(14, 10, 4, 8, 9, 15, 13, 6)
+	DIAGONALS(1, 12, 0, 2, 11, 7, 5, 3)
+	COLUMNS(11, 8, 12, 0, 5, 2, 15, 13)
+	DIAGONALS(10, 14, 3, 6, 7, 1, 9, 4)
+	COLUMNS(7, 9, 3, 1, 13, 12, 11, 14)
+	DIAGONALS(2, 6, 5, 10, 4, 0, 15, 8)
+	COLUMNS(9, 0, 5, 7, 2, 4, 10, 15)
+	DIAGONALS(14, 1, 11, 12, 6, 8, 3, 13)
+	COLUMNS(2, 12, 6, 10, 0, 11, 8, 3)
+	DIAGONALS(4, 13, 7, 5, 15, 14, 1, 9)
+	COLUMNS(12, 5, 1, 15, 14, 13, 4, 10)
+	DIAGONALS(0, 7, 6, 3, 9, 2, 8, 11)
+	COLUMNS(13, 11, 7, 14, 12, 1, 3, 9)
+	DIAGONALS(5, 0, 15, 4, 8, 6, 2, 10)
+	COLUMNS(6, 15, 14, 9, 11, 3, 0, 8)
+	DIAGONALS(12, 2, 13, 7, 1, 4, 10, 5)
+	COLUMNS(10, 2, 8, 4, 7, 6, 1, 5)
+	DIAGONALS(15, 11, 9, 14, 3, 12, 13, 0)
+	COLUMNS(0, 1, 2, 3, 4, 5, 6, 7)
+	DIAGONALS(8, 9, 10, 11, 12, 13, 14, 15)
+	COLUMNS(14, 10, 4, 8, 9, 15, 13, 6)
+	DIAGONALS(1, 12, 0, 2, 11, 7, 5, 3)
+	MOVQ SI, 128(SP)
+	MOVQ DI, 136(SP)
+	MOVQ h+0(FP), DI
+	XORQ 128(SP), AX
+	XORQ AX, 0(DI)
+	XORQ R12, R8
+	XORQ R8, 32(DI)
+	XORQ 136(SP), BX
+	XORQ BX, 8(DI)
+	XORQ R13, R9
+	XORQ R9, 40(DI)
+	XORQ 144(SP), CX
+	XORQ CX, 16(DI)
+	XORQ R14, R10
+	XORQ R10, 48(DI)
+	XORQ 152(SP), DX
+	XORQ DX, 24(DI)
+	XORQ R15, R11
+	XORQ R11, 56(DI)
+	RET
+
+TEXT ·cpuSignature(SB), NOSPLIT, $0-4
+	MOVL $1, AX
+	CPUID
+	MOVL AX, ret+0(FP)
 	RET

@@ -127,7 +127,7 @@ words:
 	VZEROUPPER
 	RET
 
-TEXT ·sipDerive(SB), NOSPLIT, $0-32
+TEXT ·sipDeriveAVX2(SB), NOSPLIT, $0-32
 	MOVQ dst+0(FP), DI
 	MOVQ keys+8(FP), SI
 	MOVQ count+16(FP), CX
@@ -212,7 +212,7 @@ words:
 	VZEROUPPER
 	RET
 
-TEXT ·sipBits(SB), NOSPLIT, $0-32
+TEXT ·sipBitsAVX2(SB), NOSPLIT, $0-32
 	MOVQ dst+0(FP), DI
 	MOVQ keys+8(FP), SI
 	MOVQ count+16(FP), CX
