@@ -52,7 +52,7 @@ func (in *insider) read(data []byte) *draft {
 	d.Sealed, _ = in.params.Split(d.data)
 	d.Tick = in.tickMask.reveal(d.Tick, &d.Nonce)
 	d.step = in.stepKeys(in.params.StepOf(d.Tick))
-	var t transcript
+	t := newTranscript(MaxSealed)
 	t.check(d.step, testPSID, data, &d.Sealed)
 	d.eno = t.eno(len(d.Payload))
 	return d
@@ -85,7 +85,7 @@ func (d *draft) setTag(j int, tag uint32) {
 
 // finish makes vno hold again, and returns the frame.
 func (d *draft) finish() []byte {
-	var t transcript
+	t := newTranscript(MaxSealed)
 	t.check(d.step, testPSID, d.data, &d.Sealed)
 	vno := t.vno(d.step, len(d.data))
 	copy(d.Vno, vno[:])

@@ -24,7 +24,7 @@ func (k *Keys) Seal(dst []byte, psid uint32, payload []byte, tick Tick, nonce No
 	var s Sealed
 	k.layout.split(&s, data)
 
-	var t transcript
+	t := newTranscript(size)
 	body := t.start(step, psid)
 	hashed := copy(body, data[:len(payload)+headerSize])
 	eno := t.eno(len(payload))

@@ -118,33 +118,45 @@ func (l *layout) split(s *Sealed, data []byte) Reason {
 }
 
 // A transcript lays the eno key, the PSID and a sealed message end to end, so
-// that vno and eno each hash one run of it. It lives on the stack.
-type transcript [transcriptPrefix + MaxSealed]byte
+// that vno and eno each hash one run of it.
+type transcript []byte
 
 const transcriptPrefix = len(Secret{}) + 4
 
+// newTranscript has room for a sealed message of a size. It is inlined, so the
+// transcript lives on the caller's stack. Go clears it on every call, so a usual
+// message does not get the size that the largest needs.
+func newTranscript(size int) transcript {
+	const usual = 640
+	if size <= usual-transcriptPrefix {
+		return make(transcript, usual)
+	}
+	return make(transcript, transcriptPrefix+MaxSealed)
+}
+
 // start writes the prefix, and returns the room for the message.
-func (t *transcript) start(k *stepKeys, psid uint32) []byte {
-	copy(t[:], k.eno[:])
+func (t transcript) start(k *stepKeys, psid uint32) []byte {
+	copy(t, k.eno[:])
 	binary.BigEndian.PutUint32(t[len(k.eno):], psid)
 	return t[transcriptPrefix:]
 }
 
 // check takes in a sealed message, with the true tick from s in place of its tick
 // field, and reports whether its vno holds.
-func (t *transcript) check(k *stepKeys, psid uint32, data []byte, s *Sealed) bool {
+func (t transcript) check(k *stepKeys, psid uint32, data []byte, s *Sealed) bool {
 	body := t.start(k, psid)
 	copy(body, data)
 	putTick(body, len(s.Payload), s.Tick)
 	vno := t.vno(k, len(data))
-	return equal(vno[:], s.Vno)
+	le := binary.LittleEndian // in constant time, as equal is, but by words
+	return (le.Uint64(vno[:])^le.Uint64(s.Vno))|(le.Uint64(vno[8:])^le.Uint64(s.Vno[8:])) == 0
 }
 
-func (t *transcript) eno(payloadSize int) Eno {
+func (t transcript) eno(payloadSize int) Eno {
 	return symmetric.Blake256(t[:transcriptPrefix+payloadSize+headerSize])
 }
 
-func (t *transcript) vno(k *stepKeys, sealedSize int) [vnoSize]byte {
+func (t transcript) vno(k *stepKeys, sealedSize int) [vnoSize]byte {
 	return k.vno.Sum128(t[len(k.eno) : transcriptPrefix+sealedSize-footerSize])
 }
 

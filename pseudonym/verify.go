@@ -93,7 +93,7 @@ func (v *Verifier) Verify(psid uint32, data []byte, now Tick) (Message, Reason) 
 		return Message{}, Stale
 	}
 
-	var t transcript
+	t := newTranscript(len(data))
 	if !t.check(step, psid, data, &s) {
 		return Message{}, BadVno
 	}
@@ -152,7 +152,7 @@ func (v *Verifier) SealedAt(psid uint32, data []byte) (Tick, bool) {
 	if reason != Accepted {
 		return 0, false
 	}
-	var t transcript
+	t := newTranscript(len(data))
 	if _, step, _ := v.reveal(&s); step == nil || !t.check(step, psid, data, &s) {
 		return 0, false
 	}
@@ -171,7 +171,7 @@ func (v *Verifier) Refuse(s Span) { v.seen.refuse(s) }
 
 func (k *Keys) ownership(mark []byte, eno *Eno, h *handle) Ownership {
 	tagged := k.params.Profile.hasTags()
-	if tagged && !equal(h[:], k.cred.handle[:]) {
+	if tagged && !h.equal(&k.cred.handle) {
 		return NotOwn
 	}
 	switch own := eno.mark(&k.markKey); {

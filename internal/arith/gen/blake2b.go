@@ -78,17 +78,25 @@ func blakeScalar(f *file) {
 	f.text("blakeBlockScalar", thirdRow+32, 32) // before the macros, whose offsets go vet checks against it
 	for slant, name := range []string{"COLUMNS", "DIAGONALS"} {
 		f.macro(name+"(a0, a1, b0, b1, c0, c1, d0, d1)", func() {
-			for i := range 4 {
-				if i == 2 {
+			for first := 0; first < 4; first += 2 {
+				if first == 2 {
 					store(2 * slant)
 					load(2 - 2*slant)
 				}
-				word := func(row int) string { return rows[row][(i+slant*row)%4] }
-				a, b, c, d := word(0), word(1), word(2), word(3)
+				// both writes instructions for two mixings, whose words are %[1]s to %[4]s. %[5]c
+				// starts the names of the indices of its message words.
+				both := func(formats ...string) {
+					for _, format := range formats {
+						for i := first; i < first+2; i++ {
+							word := func(row int) string { return rows[row][(i+slant*row)%4] }
+							f.op(format, word(0), word(1), word(2), word(3), 'a'+i)
+						}
+					}
+				}
 				for half, by := range [][2]int{{32, 24}, {16, 63}} {
-					f.op("ADDQ (8*%c%d)(SP), %s; ADDQ %s, %[3]s", 'a'+i, half, a, b)
-					f.op("XORQ %s, %s; RORQ $%d, %[2]s; ADDQ %[2]s, %[4]s", a, d, by[0], c)
-					f.op("XORQ %s, %s; RORQ $%d, %[2]s", c, b, by[1])
+					both(fmt.Sprintf("ADDQ (8*%%[5]c%d)(SP), %%[1]s", half), "ADDQ %[2]s, %[1]s")
+					both("XORQ %[1]s, %[4]s", fmt.Sprintf("RORQ $%d, %%[4]s", by[0]), "ADDQ %[4]s, %[3]s")
+					both("XORQ %[3]s, %[2]s", fmt.Sprintf("RORQ $%d, %%[2]s", by[1]))
 				}
 			}
 		})

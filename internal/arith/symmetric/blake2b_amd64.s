@@ -129,126 +129,126 @@ TEXT ·blakeBlockScalar(SB), NOSPLIT, $160-32
 
 #define COLUMNS(a0, a1, b0, b1, c0, c1, d0, d1) \
 	ADDQ (8*a0)(SP), AX; \
-	ADDQ R8, AX; \
-	XORQ AX, R12; \
-	RORQ $32, R12; \
-	ADDQ R12, SI; \
-	XORQ SI, R8; \
-	RORQ $24, R8; \
-	ADDQ (8*a1)(SP), AX; \
-	ADDQ R8, AX; \
-	XORQ AX, R12; \
-	RORQ $16, R12; \
-	ADDQ R12, SI; \
-	XORQ SI, R8; \
-	RORQ $63, R8; \
 	ADDQ (8*b0)(SP), BX; \
+	ADDQ R8, AX; \
 	ADDQ R9, BX; \
+	XORQ AX, R12; \
 	XORQ BX, R13; \
+	RORQ $32, R12; \
 	RORQ $32, R13; \
+	ADDQ R12, SI; \
 	ADDQ R13, DI; \
+	XORQ SI, R8; \
 	XORQ DI, R9; \
+	RORQ $24, R8; \
 	RORQ $24, R9; \
+	ADDQ (8*a1)(SP), AX; \
 	ADDQ (8*b1)(SP), BX; \
+	ADDQ R8, AX; \
 	ADDQ R9, BX; \
+	XORQ AX, R12; \
 	XORQ BX, R13; \
+	RORQ $16, R12; \
 	RORQ $16, R13; \
+	ADDQ R12, SI; \
 	ADDQ R13, DI; \
+	XORQ SI, R8; \
 	XORQ DI, R9; \
+	RORQ $63, R8; \
 	RORQ $63, R9; \
 	MOVQ SI, 128(SP); \
 	MOVQ DI, 136(SP); \
 	MOVQ 144(SP), SI; \
 	MOVQ 152(SP), DI; \
 	ADDQ (8*c0)(SP), CX; \
-	ADDQ R10, CX; \
-	XORQ CX, R14; \
-	RORQ $32, R14; \
-	ADDQ R14, SI; \
-	XORQ SI, R10; \
-	RORQ $24, R10; \
-	ADDQ (8*c1)(SP), CX; \
-	ADDQ R10, CX; \
-	XORQ CX, R14; \
-	RORQ $16, R14; \
-	ADDQ R14, SI; \
-	XORQ SI, R10; \
-	RORQ $63, R10; \
 	ADDQ (8*d0)(SP), DX; \
+	ADDQ R10, CX; \
 	ADDQ R11, DX; \
+	XORQ CX, R14; \
 	XORQ DX, R15; \
+	RORQ $32, R14; \
 	RORQ $32, R15; \
+	ADDQ R14, SI; \
 	ADDQ R15, DI; \
+	XORQ SI, R10; \
 	XORQ DI, R11; \
+	RORQ $24, R10; \
 	RORQ $24, R11; \
+	ADDQ (8*c1)(SP), CX; \
 	ADDQ (8*d1)(SP), DX; \
+	ADDQ R10, CX; \
 	ADDQ R11, DX; \
+	XORQ CX, R14; \
 	XORQ DX, R15; \
+	RORQ $16, R14; \
 	RORQ $16, R15; \
+	ADDQ R14, SI; \
 	ADDQ R15, DI; \
+	XORQ SI, R10; \
 	XORQ DI, R11; \
+	RORQ $63, R10; \
 	RORQ $63, R11;
 
 #define DIAGONALS(a0, a1, b0, b1, c0, c1, d0, d1) \
 	ADDQ (8*a0)(SP), AX; \
-	ADDQ R9, AX; \
-	XORQ AX, R15; \
-	RORQ $32, R15; \
-	ADDQ R15, SI; \
-	XORQ SI, R9; \
-	RORQ $24, R9; \
-	ADDQ (8*a1)(SP), AX; \
-	ADDQ R9, AX; \
-	XORQ AX, R15; \
-	RORQ $16, R15; \
-	ADDQ R15, SI; \
-	XORQ SI, R9; \
-	RORQ $63, R9; \
 	ADDQ (8*b0)(SP), BX; \
+	ADDQ R9, AX; \
 	ADDQ R10, BX; \
+	XORQ AX, R15; \
 	XORQ BX, R12; \
+	RORQ $32, R15; \
 	RORQ $32, R12; \
+	ADDQ R15, SI; \
 	ADDQ R12, DI; \
+	XORQ SI, R9; \
 	XORQ DI, R10; \
+	RORQ $24, R9; \
 	RORQ $24, R10; \
+	ADDQ (8*a1)(SP), AX; \
 	ADDQ (8*b1)(SP), BX; \
+	ADDQ R9, AX; \
 	ADDQ R10, BX; \
+	XORQ AX, R15; \
 	XORQ BX, R12; \
+	RORQ $16, R15; \
 	RORQ $16, R12; \
+	ADDQ R15, SI; \
 	ADDQ R12, DI; \
+	XORQ SI, R9; \
 	XORQ DI, R10; \
+	RORQ $63, R9; \
 	RORQ $63, R10; \
 	MOVQ SI, 144(SP); \
 	MOVQ DI, 152(SP); \
 	MOVQ 128(SP), SI; \
 	MOVQ 136(SP), DI; \
 	ADDQ (8*c0)(SP), CX; \
-	ADDQ R11, CX; \
-	XORQ CX, R13; \
-	RORQ $32, R13; \
-	ADDQ R13, SI; \
-	XORQ SI, R11; \
-	RORQ $24, R11; \
-	ADDQ (8*c1)(SP), CX; \
-	ADDQ R11, CX; \
-	XORQ CX, R13; \
-	RORQ $16, R13; \
-	ADDQ R13, SI; \
-	XORQ SI, R11; \
-	RORQ $63, R11; \
 	ADDQ (8*d0)(SP), DX; \
+	ADDQ R11, CX; \
 	ADDQ R8, DX; \
+	XORQ CX, R13; \
 	XORQ DX, R14; \
+	RORQ $32, R13; \
 	RORQ $32, R14; \
+	ADDQ R13, SI; \
 	ADDQ R14, DI; \
+	XORQ SI, R11; \
 	XORQ DI, R8; \
+	RORQ $24, R11; \
 	RORQ $24, R8; \
+	ADDQ (8*c1)(SP), CX; \
 	ADDQ (8*d1)(SP), DX; \
+	ADDQ R11, CX; \
 	ADDQ R8, DX; \
+	XORQ CX, R13; \
 	XORQ DX, R14; \
+	RORQ $16, R13; \
 	RORQ $16, R14; \
+	ADDQ R13, SI; \
 	ADDQ R14, DI; \
+	XORQ SI, R11; \
 	XORQ DI, R8; \
+	RORQ $63, R11; \
 	RORQ $63, R8;
 	MOVQ block+8(FP), SI
 	MOVQ h+0(FP), DI
