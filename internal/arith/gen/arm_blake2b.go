@@ -31,10 +31,7 @@ func blakeARM64(f *file) {
 		f.op("LDP %d(R0), (%s, %s); LDP %[1]d(R25), (%[4]s, %[5]s)", 8*i, armState[i], armState[i+1], armState[i+8], armState[i+9])
 	}
 	f.op("EOR R2, %s; EOR R3, %s", armState[12], armState[14])
-	for round := range 12 {
-		s := blakeSchedule[round%10]
-		f.op("COLUMNS(%s); DIAGONALS(%s)", list(s[:8]...), list(s[8:]...))
-	}
+	blakeRounds(f)
 	for i := range 8 {
 		f.op("MOVD %d(R0), R2; EOR %s, %s; EOR R2, %[3]s; MOVD %[3]s, %[1]d(R0)", 8*i, armState[i+8], armState[i])
 	}

@@ -24,6 +24,14 @@ func list(numbers ...int) string {
 	return strings.ReplaceAll(strings.Trim(fmt.Sprint(numbers), "[]"), " ", ", ")
 }
 
+// blakeRounds writes the twelve rounds, for code that has defined COLUMNS and DIAGONALS.
+func blakeRounds(f *file) {
+	for round := range 12 {
+		s := blakeSchedule[round%10]
+		f.op("COLUMNS(%s); DIAGONALS(%s)", list(s[:8]...), list(s[8:]...))
+	}
+}
+
 // blakeAMD64 writes BLAKE2b's compression twice, as func(h *[8]uint64, block *[128]byte,
 // count, last uint64), and the function whose result chooses between the two.
 func blakeAMD64(f *file) {
@@ -112,10 +120,7 @@ func blakeScalar(f *file) {
 		f.op("MOVQ %d(DI), %s; MOVQ %d(DI), %s; MOVQ %[3]d(SI), %[5]s", 8*i, rows[0][i], 32+8*i, rows[1][i], rows[3][i])
 	}
 	f.op("XORQ count+16(FP), %s; XORQ last+24(FP), %s; MOVQ 8(SI), DI; MOVQ (SI), SI", rows[3][0], rows[3][2])
-	for round := range 12 {
-		s := blakeSchedule[round%10]
-		f.op("COLUMNS(%s); DIAGONALS(%s)", list(s[:8]...), list(s[8:]...))
-	}
+	blakeRounds(f)
 	store(0)
 	f.op("MOVQ h+0(FP), DI")
 	for i := range 4 {

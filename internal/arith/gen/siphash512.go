@@ -7,7 +7,7 @@ import "fmt"
 func sipAVX512(f *file) {
 	f.data("initial", sipInitial...)
 	f.data("marks", 0xff, 0xee, 0xdd, 1)
-	const ff, ee, dd, one = 0, 8, 16, 24
+	const one = 24 // its offset there
 	// Operands of VPERMT2Q, which part eight keys into their two words, and join them again.
 	f.data("part", 0, 2, 4, 6, 8, 10, 12, 14, 1, 3, 5, 7, 9, 11, 13, 15)
 	f.data("join", 0, 8, 1, 9, 2, 10, 3, 11, 4, 12, 5, 13, 6, 14, 7, 15)
@@ -25,10 +25,7 @@ func sipAVX512(f *file) {
 		each("VPADDQ %[2]s, %[3]s, %[3]s; VPADDQ %[4]s, %[1]s, %[1]s; VPROLQ $17, %[2]s, %[2]s; VPROLQ $21, %[4]s, %[4]s")
 		each("VPXORQ %[3]s, %[2]s, %[2]s; VPXORQ %[1]s, %[4]s, %[4]s; VPSHUFD $0xb1, %[3]s, %[3]s")
 	})
-	mark := func(offset int, word string) {
-		f.op("VPBROADCASTQ marks<>+%d(SB), Z24", offset)
-		each("VPXORQ Z24, " + word + ", " + word)
-	}
+	v := sipVectors{file: f, each: each, xor: "VPXORQ", spare: "Z24"}
 	// sum ends a hash, and leaves it in a spare. 0x96 is the XOR of three operands.
 	sum := func(spare string) {
 		f.op("ROUND; ROUND; ROUND; ROUND")
@@ -43,35 +40,22 @@ func sipAVX512(f *file) {
 		f.label("keys")
 		each("VMOVDQU64 (128*%[7]d)(SI), %[3]s; VMOVDQU64 (128*%[7]d+64)(SI), %[5]s; VMOVDQA64 %[3]s, %[4]s")
 		each("VPERMT2Q %[5]s, Z25, %[3]s; VPERMT2Q %[5]s, Z26, %[4]s")
-		for i := range 4 {
-			f.op("VPBROADCASTQ initial<>+%d(SB), Z24", 8*i)
-			each(fmt.Sprintf("VPXORQ Z24, %%[%d]s, %%[%d]s", 3+i%2, 1+i))
-		}
-		if wide {
-			mark(ee, "%[2]s")
-		}
-		f.op("XORL AX, AX")
-		f.label("words")
-		f.op("VPBROADCASTQ Short_words(BX)(AX*8), Z24")
-		each("VPXORQ Z24, %[4]s, %[4]s")
-		f.op("ROUND; ROUND")
-		each("VPXORQ Z24, %[1]s, %[1]s")
-		f.op("INCQ AX; CMPQ AX, Short_count(BX); JLT words")
+		v.absorb(wide)
 		finish()
 		f.op("ADDQ $512, SI; ADDQ $%d, DI; SUBQ $32, CX; JGT keys; VZEROUPPER; RET", size)
 	}
 
 	kernel("sipDeriveAVX512", true, 512, func() {
-		mark(ee, "%[3]s")
+		v.mark(ee, "%[3]s")
 		sum("%[5]s")
-		mark(dd, "%[2]s")
+		v.mark(dd, "%[2]s")
 		sum("%[6]s")
 		f.op("VMOVDQU64 join<>(SB), Z27; VMOVDQU64 join<>+64(SB), Z28")
 		each("VMOVDQA64 %[5]s, %[1]s; VPERMT2Q %[6]s, Z27, %[1]s; VPERMT2Q %[6]s, Z28, %[5]s")
 		each("VMOVDQU64 %[1]s, (128*%[7]d)(DI); VMOVDQU64 %[5]s, (128*%[7]d+64)(DI)")
 	})
 	kernel("sipBitsAVX512", false, 4, func() {
-		mark(ff, "%[3]s")
+		v.mark(ff, "%[3]s")
 		sum("%[5]s")
 		f.op("VPBROADCASTQ marks<>+%d(SB), Z24", one)
 		each("VPTESTMQ Z24, %[5]s, K1; KMOVB K1, %[7]d(DI)")
