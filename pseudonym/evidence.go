@@ -69,7 +69,7 @@ func (is *Issuer) read(psid uint32, data []byte) (*reported, error) {
 	s.Tick = is.TickOf(s)
 	r := &reported{Issuer: is, Sealed: s, period: p.PeriodOf(s.Tick)}
 	step := p.newStepKeys(is.t(p.StepOf(s.Tick)))
-	t := newTranscript(MaxSealed)
+	t := newTranscript(len(data))
 	r.vnoHolds = t.check(&step, psid, data, &s)
 	r.eno = t.eno(len(s.Payload))
 	if p.Profile.hasTags() {

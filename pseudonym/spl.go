@@ -148,8 +148,7 @@ func (t transcript) check(k *stepKeys, psid uint32, data []byte, s *Sealed) bool
 	copy(body, data)
 	putTick(body, len(s.Payload), s.Tick)
 	vno := t.vno(k, len(data))
-	le := binary.LittleEndian // in constant time, as equal is, but by words
-	return (le.Uint64(vno[:])^le.Uint64(s.Vno))|(le.Uint64(vno[8:])^le.Uint64(s.Vno[8:])) == 0
+	return equal(vno[:], s.Vno)
 }
 
 func (t transcript) eno(payloadSize int) Eno {
@@ -181,4 +180,12 @@ func (e *Eno) mask(k *stepKeys, h handle) handle {
 	return h
 }
 
-func equal(a, b []byte) bool { return subtle.ConstantTimeCompare(a, b) == 1 }
+// equal takes a time that depends only on the lengths. It compares whole words itself,
+// since the library goes byte by byte, which costs a compact verify about 4%.
+func equal(a, b []byte) bool {
+	var differs uint64
+	for ; len(a) >= 8 && len(b) >= 8; a, b = a[8:], b[8:] {
+		differs |= binary.LittleEndian.Uint64(a) ^ binary.LittleEndian.Uint64(b)
+	}
+	return differs|uint64(1-subtle.ConstantTimeCompare(a, b)) == 0
+}

@@ -2,7 +2,6 @@ package pseudonym
 
 import (
 	"encoding/binary"
-	"slices"
 
 	"github.com/v2vauth/obud/internal/arith/symmetric"
 )
@@ -74,14 +73,8 @@ func (t tagScheme) check(tags []byte, held []int, keys *heldKeys, d *digest) boo
 	var right [8]byte
 	t.write(right[:t.held*t.bits/8], keys[:t.held], d)
 	var found uint64
-	if t.bits == 1 {
-		for _, j := range slices.Backward(held) {
-			found = found<<1 | uint64(tags[uint(j)/8]>>(uint(j)%8)&1)
-		}
-	} else {
-		for i, j := range held {
-			found |= uint64(t.read(tags, j)) << (i * t.bits & 63)
-		}
+	for i, j := range held {
+		found |= uint64(t.read(tags, j)) << (i * t.bits & 63)
 	}
 	return found^binary.LittleEndian.Uint64(right[:]) == 0
 }
@@ -90,12 +83,6 @@ func (t tagScheme) check(tags []byte, held []int, keys *heldKeys, d *digest) boo
 type handle [handleSize]byte
 
 func (h *handle) link() link { return link(h[:linkSize]) }
-
-// equal takes constant time.
-func (h *handle) equal(other *handle) bool {
-	le := binary.LittleEndian
-	return (le.Uint64(h[:])^le.Uint64(other[:]))|uint64(le.Uint32(h[8:])^le.Uint32(other[8:])) == 0
-}
 
 // deriveKeys sets dst to the k_j of some K_j.
 func (h *handle) deriveKeys(dst, tagKeys []sipKey) {

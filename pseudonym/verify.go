@@ -171,7 +171,7 @@ func (v *Verifier) Refuse(s Span) { v.seen.refuse(s) }
 
 func (k *Keys) ownership(mark []byte, eno *Eno, h *handle) Ownership {
 	tagged := k.params.Profile.hasTags()
-	if tagged && !h.equal(&k.cred.handle) {
+	if tagged && !equal(h[:], k.cred.handle[:]) {
 		return NotOwn
 	}
 	switch own := eno.mark(&k.markKey); {
