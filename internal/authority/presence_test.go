@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/v2vauth/obud/internal/authority/store"
@@ -30,7 +31,10 @@ func TestPollsCostNoWrites(t *testing.T) {
 		u := s.enrol("car")
 		defer s.polling(u)()
 		logged := func(polls int) int64 {
-			size := func() int64 { return testutil.Must(os.Stat(filepath.Join(s.dir, "aad.db-wal"))).Size() }
+			size := func() int64 {
+				synctest.Wait() // the replica renews its lease at this very instant
+				return testutil.Must(os.Stat(filepath.Join(s.dir, "aad.db-wal"))).Size()
+			}
 			before := size()
 			for range 20 {
 				for range polls {
